@@ -1,0 +1,95 @@
+//! What an estimator hands back.
+
+use std::any::Any;
+
+use indexmap::IndexMap;
+use serde_json::Number;
+
+use crate::error::{Result, bail};
+use crate::inference::table;
+use crate::numeric::Matrix;
+use crate::pass::Chunk;
+use crate::results::{Coefficient, ModelResult, TestResult};
+
+#[derive(Default)]
+pub struct Fit {
+    pub outcome: String,
+    pub terms: Vec<String>,
+    pub estimates: Vec<f64>,
+    pub covariance: Matrix,
+    /// The covariance in words.
+    pub vcov: String,
+    /// The t statistics' degrees of freedom; `None` for z statistics.
+    pub df: Option<f64>,
+    /// The table of coefficients, where it does not follow from the estimates, the covariance and `df`.
+    pub coefficients: Option<Vec<Coefficient>>,
+    pub margins: Vec<Coefficient>,
+    pub reduced_form: Vec<Coefficient>,
+    pub omitted: Vec<String>,
+    pub stats: IndexMap<String, Option<Number>>,
+    pub tests: IndexMap<String, TestResult>,
+    pub dropped_rows: IndexMap<String, u64>,
+    pub warnings: Vec<String>,
+    /// Present when the model has `save`.
+    pub saved: Option<Box<dyn RowValues>>,
+    /// What tests between models need of this one.
+    pub detail: Option<Box<dyn Any + Send + Sync>>,
+}
+
+/// Row-level results, computed chunk by chunk as they are written.
+pub trait RowValues: Send + Sync {
+    fn names(&self) -> Vec<String>;
+    /// Rows of the chunk in ascending order, and a column of their values for each name. NaN is written as null.
+    fn values(&self, chunk: &Chunk) -> Result<(Vec<u32>, Matrix)>;
+}
+
+impl Fit {
+    pub fn stat(&mut self, name: impl Into<String>, value: f64) {
+        self.stats.insert(name.into(), Number::from_f64(value));
+    }
+
+    pub fn count(&mut self, name: impl Into<String>, count: f64) {
+        self.stats.insert(name.into(), Some((count.round() as u64).into()));
+    }
+
+    pub fn test(&mut self, name: impl Into<String>, test: TestResult) {
+        self.tests.insert(name.into(), test);
+    }
+
+    pub fn warn(&mut self, warning: impl Into<String>) {
+        self.warnings.push(warning.into());
+    }
+
+    pub fn detail<T: Any>(&self) -> Option<&T> {
+        self.detail.as_ref()?.downcast_ref()
+    }
+
+    pub fn result(&self, estimator: &str, level: f64) -> Result<ModelResult> {
+        let is_sound =
+            |index: &usize| self.estimates[*index].is_finite() && self.covariance[(*index, *index)].is_finite();
+        if let Some(index) = (0..self.terms.len()).find(|index| !is_sound(index)) {
+            let term = &self.terms[index];
+            bail!(
+                Model,
+                "the estimate or variance of `{term}` is not a finite number; rescale very large or very small variables"
+            );
+        }
+        let standard = || table::coefficients(&self.terms, &self.estimates, &self.covariance, self.df, level);
+        Ok(ModelResult {
+            estimator: estimator.to_owned(),
+            outcome: self.outcome.clone(),
+            vcov: self.vcov.clone(),
+            level: Some(level),
+            df: self.df,
+            coefficients: self.coefficients.clone().unwrap_or_else(standard),
+            margins: self.margins.clone(),
+            reduced_form: self.reduced_form.clone(),
+            omitted: self.omitted.clone(),
+            stats: self.stats.clone(),
+            tests: self.tests.clone(),
+            dropped_rows: self.dropped_rows.clone(),
+            warnings: self.warnings.clone(),
+            ..ModelResult::default()
+        })
+    }
+}

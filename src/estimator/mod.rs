@@ -1,0 +1,75 @@
+//! The estimators. Sums come in and a fit goes out: no files, Arrow or async.
+
+mod fit;
+pub mod registry;
+
+use std::path::PathBuf;
+
+use crate::error::{Result, bail};
+use crate::pass::Data;
+use crate::spec::expr::{Expr, Within};
+pub use fit::{Fit, RowValues};
+use registry::Entry;
+
+pub const ESTIMATORS: &[Entry] = &[];
+
+pub trait Estimator: Send + Sync {
+    fn needs(&self) -> Needs;
+
+    /// The passes it will ask for, in words.
+    fn passes(&self) -> Vec<String>;
+
+    /// Fails if the formulas alone show that the model cannot be estimated. Called before any data is read.
+    fn identify(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn fit(&self, data: &Data) -> Result<Fit>;
+}
+
+/// What an estimator is told of the pipeline around it.
+#[derive(Clone, Default)]
+pub struct Setting {
+    pub id: Option<String>,
+    pub time: Option<String>,
+    /// The folder that the pipeline's relative paths start from.
+    pub folder: PathBuf,
+}
+
+/// What an estimator asks of the panel.
+#[derive(Clone, Default)]
+pub struct Needs {
+    pub variables: Vec<Expr>,
+    /// Those of `variables` that must be numbers, not text.
+    pub numeric: Vec<Expr>,
+    /// A column to group the rows by in place of the id. Such a grouping has no time axis.
+    pub group_by: Option<String>,
+    /// Why the model needs `data.id`, if it does.
+    pub id: Option<&'static str>,
+    /// Why the model needs `data.time`, if it does.
+    pub time: Option<&'static str>,
+}
+
+impl Needs {
+    fn check(&self, setting: &Setting) -> Result<()> {
+        let parts = || self.variables.iter().flat_map(Expr::parts);
+        let ordered =
+            parts().find(|part| matches!(part, Expr::Shift(..) | Expr::Within(Within::Diff | Within::First, _)));
+        let grouped = parts().find(|part| matches!(part, Expr::Within(..)));
+        let reason =
+            |own: Option<&str>, part: Option<&Expr>| own.map(str::to_owned).or(part.map(|part| format!("`{part}`")));
+        if let Some(part) = ordered.filter(|_| self.group_by.is_some()) {
+            bail!(
+                Usage,
+                "`{part}` has no meaning inside a choice set; write it to a file with `panelmill transform` first"
+            );
+        } else if let Some(reason) = reason(self.time, ordered).filter(|_| setting.time.is_none()) {
+            bail!(Usage, "{reason} needs a time column; set `data.time` (--time for `fit`)");
+        }
+        let is_grouped = setting.time.is_some() || self.group_by.is_some();
+        match reason(self.id, grouped.filter(|_| !is_grouped)).filter(|_| setting.id.is_none()) {
+            Some(reason) => bail!(Usage, "{reason} needs an id column; set `data.id` (--id for `fit`)"),
+            None => Ok(()),
+        }
+    }
+}

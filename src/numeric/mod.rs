@@ -1,0 +1,18 @@
+//! Linear algebra, distributions, quadrature and the optimiser. Nothing here knows about panels.
+
+pub mod bivariate;
+pub mod distribution;
+pub mod factor;
+pub mod jet;
+pub mod linear_gmm;
+pub mod matrix;
+pub mod newton;
+pub mod normal;
+pub mod qr;
+pub mod quadrature;
+pub mod restriction;
+pub mod sparse;
+pub mod special;
+pub mod vector;
+
+pub use matrix::Matrix;

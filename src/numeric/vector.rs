@@ -1,0 +1,70 @@
+//! Kernels on slices. Sums run in a fixed order, so they give the same bits whatever the alignment.
+
+const LANES: usize = 8;
+
+pub fn dot(left: &[f64], right: &[f64]) -> f64 {
+    debug_assert_eq!(left.len(), right.len());
+    let ((left_body, left_tail), (right_body, right_tail)) = (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
+    let mut lanes = [0.0; LANES];
+    for (left, right) in left_body.iter().zip(right_body) {
+        for lane in 0..LANES {
+            lanes[lane] += left[lane] * right[lane];
+        }
+    }
+    lanes.iter().sum::<f64>() + left_tail.iter().zip(right_tail).map(|(a, b)| a * b).sum::<f64>()
+}
+
+pub fn sum(values: &[f64]) -> f64 {
+    let (body, tail) = values.as_chunks::<LANES>();
+    let mut lanes = [0.0; LANES];
+    for values in body {
+        for lane in 0..LANES {
+            lanes[lane] += values[lane];
+        }
+    }
+    lanes.iter().sum::<f64>() + tail.iter().sum::<f64>()
+}
+
+pub fn squared_norm(values: &[f64]) -> f64 {
+    dot(values, values)
+}
+
+/// `target += factor × source`.
+#[inline]
+pub fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
+    debug_assert_eq!(target.len(), source.len());
+    target.iter_mut().zip(source).for_each(|(target, source)| *target += factor * source);
+}
+
+/// `left + factor × right`.
+pub fn combined(left: &[f64], factor: f64, right: &[f64]) -> Vec<f64> {
+    let mut result = left.to_vec();
+    add_scaled(&mut result, factor, right);
+    result
+}
+
+#[inline]
+pub fn scale(values: &mut [f64], factor: f64) {
+    values.iter_mut().for_each(|value| *value *= factor);
+}
+
+pub fn product(left: &[f64], right: &[f64]) -> Vec<f64> {
+    left.iter().zip(right).map(|(a, b)| a * b).collect()
+}
+
+pub fn pick<T: Clone>(values: &[T], indices: &[usize]) -> Vec<T> {
+    indices.iter().map(|&index| values[index].clone()).collect()
+}
+
+pub fn unit(length: usize, index: usize) -> Vec<f64> {
+    (0..length).map(|position| f64::from(position == index)).collect()
+}
+
+/// `ln Σ exp(v)` without overflow. Leaves each value's share of the sum in its place.
+pub fn softmax(values: &mut [f64]) -> f64 {
+    let largest = values.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+    values.iter_mut().for_each(|value| *value = (*value - largest).exp());
+    let total: f64 = values.iter().sum();
+    scale(values, 1.0 / total);
+    largest + total.ln()
+}

@@ -1,0 +1,98 @@
+//! Passes with their types erased, as runners handle them and as they travel to other processes.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::{Chunk, Merge, Pass};
+use crate::error::{Result, internal};
+
+pub type AnySum = Box<dyn Any + Send>;
+
+pub trait AnyPass: Send + Sync {
+    fn name(&self) -> &'static str;
+    fn start(&self) -> AnySum;
+    fn add(&self, sum: &mut AnySum, chunk: &Chunk) -> Result<()>;
+    fn merge(&self, sum: &mut AnySum, later: AnySum) -> Result<()>;
+    fn encode(&self) -> Result<Vec<u8>>;
+    fn encode_sum(&self, sum: AnySum) -> Result<Vec<u8>>;
+    fn decode_sum(&self, bytes: &[u8]) -> Result<AnySum>;
+}
+
+pub fn typed<P: Pass>(sum: AnySum) -> Result<P::Sum> {
+    sum.downcast().map(|sum| *sum).map_err(|_| internal("a sum of the wrong type"))
+}
+
+fn typed_mut<P: Pass>(sum: &mut AnySum) -> Result<&mut P::Sum> {
+    sum.downcast_mut().ok_or_else(|| internal("a sum of the wrong type"))
+}
+
+fn coded<T>(outcome: postcard::Result<T>) -> Result<T> {
+    outcome.map_err(|cause| internal(&format!("a pass did not survive its journey: {cause}")))
+}
+
+impl<P: Pass> AnyPass for P {
+    fn name(&self) -> &'static str {
+        P::NAME
+    }
+
+    fn start(&self) -> AnySum {
+        Box::new(Pass::start(self))
+    }
+
+    fn add(&self, sum: &mut AnySum, chunk: &Chunk) -> Result<()> {
+        Pass::add(self, typed_mut::<P>(sum)?, chunk)
+    }
+
+    fn merge(&self, sum: &mut AnySum, later: AnySum) -> Result<()> {
+        let sum = typed_mut::<P>(sum)?;
+        sum.merge(typed::<P>(later)?);
+        self.check(sum)
+    }
+
+    fn encode(&self) -> Result<Vec<u8>> {
+        coded(postcard::to_stdvec(self))
+    }
+
+    fn encode_sum(&self, sum: AnySum) -> Result<Vec<u8>> {
+        coded(postcard::to_stdvec(&typed::<P>(sum)?))
+    }
+
+    fn decode_sum(&self, bytes: &[u8]) -> Result<AnySum> {
+        Ok(Box::new(coded(postcard::from_bytes::<P::Sum>(bytes))?))
+    }
+}
+
+/// Implemented by [`register!`], so that no pass can be left out of the list that executors decode from.
+pub trait Registered {
+    const NAME: &'static str;
+}
+
+pub struct Registration {
+    name: &'static str,
+    decode: fn(&[u8]) -> Result<Arc<dyn AnyPass>>,
+}
+
+inventory::collect!(Registration);
+
+impl Registration {
+    pub const fn of<P: Pass>() -> Self {
+        Self { name: P::NAME, decode: |bytes| Ok(Arc::new(coded(postcard::from_bytes::<P>(bytes))?)) }
+    }
+}
+
+pub fn decode(name: &str, bytes: &[u8]) -> Result<Arc<dyn AnyPass>> {
+    let known = inventory::iter::<Registration>().find(|registration| registration.name == name);
+    (known.ok_or_else(|| internal(&format!("unknown pass `{name}`")))?.decode)(bytes)
+}
+
+macro_rules! register {
+    ($pass:ty) => {
+        impl $crate::pass::erased::Registered for $pass {
+            const NAME: &'static str = concat!(module_path!(), "::", stringify!($pass));
+        }
+
+        inventory::submit!($crate::pass::erased::Registration::of::<$pass>());
+    };
+}
+
+pub(crate) use register;

@@ -1,0 +1,36 @@
+//! Sums over individuals: the only way an estimator sees the data.
+
+mod chunk;
+pub mod erased;
+mod layout;
+mod merge;
+pub mod runner;
+pub mod scheduler;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::Result;
+pub use chunk::{Chunk, blocks, earlier_rows};
+pub(crate) use erased::register;
+pub use layout::{Dictionary, Layout, TimeAxis, Variable};
+pub(crate) use merge::sums;
+pub use merge::{Extremes, Merge};
+pub use scheduler::Data;
+
+/// A description of a sum over individuals. It and its sum are serialisable, so that any runner can serve it.
+/// Declare each one with [`register!`].
+pub trait Pass: erased::Registered + Serialize + DeserializeOwned + Send + Sync + 'static {
+    type Sum: Merge + Default + Serialize + DeserializeOwned + Send + 'static;
+
+    fn start(&self) -> Self::Sum {
+        Self::Sum::default()
+    }
+
+    fn add(&self, sum: &mut Self::Sum, chunk: &Chunk) -> Result<()>;
+
+    /// Called after each merge, to stop a sum that grows past what memory allows.
+    fn check(&self, _total: &Self::Sum) -> Result<()> {
+        Ok(())
+    }
+}

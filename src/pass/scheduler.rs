@@ -1,0 +1,155 @@
+//! Lets models share scans. Each model runs on its own thread and simply asks for passes; when every unfinished
+//! model is waiting, the last to ask serves them all.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+
+use super::erased::{AnyPass, AnySum, typed};
+use super::runner::{Request, Runner, Sums};
+use super::{Layout, Pass};
+use crate::error::{Error, Result, bail, contain, internal};
+use crate::memory::{Budget, format_size};
+use crate::ordered::lock;
+use crate::spec::expr::Expr;
+
+/// Partial sums that exist at once with a single worker: the total, one in hand and one waiting.
+const COPIES: usize = 3;
+
+pub struct Scheduler<'a> {
+    runner: &'a dyn Runner,
+    layout: &'a Layout,
+    budget: Budget,
+    scans: AtomicUsize,
+    state: Mutex<State>,
+    served: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    seats: usize,
+    active: usize,
+    waiting: BTreeMap<usize, Vec<Request>>,
+    answers: BTreeMap<usize, Result<Sums>>,
+    /// A fault of the data or the machine, which every later pass meets too.
+    failure: Option<Error>,
+}
+
+/// A model's access to the panel. Scans wait for it until it is dropped, so move it to the thread that uses it.
+pub struct Data<'a> {
+    pub layout: &'a Layout,
+    scheduler: &'a Scheduler<'a>,
+    seat: usize,
+    slots: Vec<usize>,
+    claimed: Cell<usize>,
+}
+
+impl<'a> Scheduler<'a> {
+    pub fn new(runner: &'a dyn Runner, layout: &'a Layout, budget: Budget) -> Self {
+        Self { runner, layout, budget, scans: AtomicUsize::new(0), state: Mutex::default(), served: Condvar::new() }
+    }
+
+    /// Admit all models before any of them starts, so that their first passes share a scan.
+    pub fn admit(&'a self, variables: &[Expr]) -> Result<Data<'a>> {
+        let slots = variables.iter().map(|expr| self.layout.slot(expr)).collect::<Result<_>>()?;
+        let mut state = lock(&self.state);
+        (state.seats, state.active) = (state.seats + 1, state.active + 1);
+        Ok(Data { layout: self.layout, scheduler: self, seat: state.seats, slots, claimed: Cell::new(0) })
+    }
+
+    pub fn scans(&self) -> usize {
+        self.scans.load(Ordering::Relaxed)
+    }
+
+    fn serve(&self, seat: usize, requests: Vec<Request>) -> Result<Sums> {
+        let mut state = lock(&self.state);
+        state.waiting.insert(seat, requests);
+        loop {
+            if let Some(answer) = state.answers.remove(&seat) {
+                return answer;
+            } else if state.waiting.len() == state.active {
+                self.scan(&mut state);
+            } else {
+                state = self.served.wait(state).unwrap_or_else(PoisonError::into_inner);
+            }
+        }
+    }
+
+    /// Serves as many of the waiting models as fit in memory together; the rest wait for the next scan.
+    fn scan(&self, state: &mut MutexGuard<State>) {
+        let (mut seats, mut requests) = (Vec::new(), Vec::<Request>::new());
+        while let Some(next) = state.waiting.first_entry() {
+            let bytes: usize = requests.iter().chain(next.get()).map(|request| request.bytes).sum();
+            if !seats.is_empty() && bytes > self.budget.state() {
+                break;
+            }
+            seats.push((*next.key(), next.get().len()));
+            requests.extend(next.remove());
+        }
+        let scan = self.scans.fetch_add(1, Ordering::Relaxed) + 1;
+        let started = std::time::Instant::now();
+        let run = || contain(|| self.runner.run(&requests), internal);
+        let mut sums = state.failure.clone().map_or_else(run, Err).map(Vec::into_iter);
+        let passes: Vec<&str> = requests.iter().filter_map(|request| request.pass.name().rsplit("::").next()).collect();
+        tracing::debug!(scan, ?passes, seconds = started.elapsed().as_secs_f64(), "scanned");
+        state.failure = sums.as_ref().err().cloned();
+        for (seat, count) in seats {
+            let answer = sums.as_mut().map(|sums| sums.take(count).collect()).map_err(|error| error.clone());
+            state.answers.insert(seat, answer);
+        }
+        self.served.notify_all();
+    }
+}
+
+impl Data<'_> {
+    pub fn run<P: Pass>(&self, pass: P) -> Result<P::Sum> {
+        self.run_on_every(1, pass)
+    }
+
+    /// Sums over every so-many-th shard: a subsample that depends on the data alone.
+    pub fn run_on_every<P: Pass>(&self, every: usize, pass: P) -> Result<P::Sum> {
+        let [sum] = self.submit(every, [Arc::new(pass)])?;
+        typed::<P>(sum)
+    }
+
+    /// Two passes in one scan.
+    pub fn run_both<P: Pass, Q: Pass>(&self, first: P, second: Q) -> Result<(P::Sum, Q::Sum)> {
+        let [first, second] = self.submit(1, [Arc::new(first), Arc::new(second)])?;
+        Ok((typed::<P>(first)?, typed::<Q>(second)?))
+    }
+
+    fn submit<const N: usize>(&self, every: usize, passes: [Arc<dyn AnyPass>; N]) -> Result<[AnySum; N]> {
+        let bytes = self.claimed.get() / N;
+        let requests = passes.map(|pass| Request { pass, slots: self.slots.clone(), every: every.max(1), bytes });
+        let sums: Vec<AnySum> = self.scheduler.serve(self.seat, requests.into())?.into_iter().collect::<Result<_>>()?;
+        sums.try_into().map_err(|_| internal("a scan lost a pass"))
+    }
+
+    /// The bytes a model's state may take.
+    pub fn state_budget(&self) -> usize {
+        self.scheduler.budget.state()
+    }
+
+    /// Declares the most memory that `what` takes at once, or refuses the model with the size and `mend`.
+    pub fn claim(&self, bytes: usize, what: &str, mend: &str) -> Result<()> {
+        if bytes > self.state_budget() {
+            let (needed, limit) = (format_size(bytes), format_size(bytes.saturating_mul(2).saturating_add(1 << 20)));
+            bail!(Model, "{what} would take {needed} of memory; {mend}, or raise --memory-limit to {limit}");
+        }
+        self.claimed.set(self.claimed.get().max(bytes));
+        Ok(())
+    }
+
+    /// [`Data::claim`] for a pass whose partial sum holds so many numbers.
+    pub fn claim_sum(&self, numbers: usize, what: &str, mend: &str) -> Result<()> {
+        self.claim(numbers.saturating_mul(COPIES * size_of::<f64>()), what, mend)
+    }
+}
+
+impl Drop for Data<'_> {
+    fn drop(&mut self) {
+        lock(&self.scheduler.state).active -= 1;
+        self.scheduler.served.notify_all();
+    }
+}

@@ -1,0 +1,291 @@
+//! A pipeline's YAML as a tree that remembers its lines, with `${NAME}` filled in.
+
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use indexmap::IndexMap;
+use serde::de::{Deserialize, DeserializeOwned, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::Value;
+use serde_saphyr::Spanned;
+
+use crate::error::{Result, bail, fault};
+use crate::limits;
+
+/// Private-use characters that bracket a variable's number while the YAML is parsed, so that braces cannot upset the
+/// syntax and a value can never become structure.
+const OPEN: char = '\u{E000}';
+const CLOSE: char = '\u{E001}';
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub content: Content,
+    /// Zero when the node did not come from a file.
+    pub line: u64,
+}
+
+#[derive(Clone, Debug)]
+pub enum Content {
+    Scalar(Value),
+    List(Vec<Node>),
+    /// Keys are scalar nodes.
+    Map(Vec<(Node, Node)>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Document {
+    /// How messages name the file.
+    pub origin: String,
+    pub root: Node,
+}
+
+impl Document {
+    pub fn load(path: &Path, variables: &IndexMap<String, String>) -> Result<Self> {
+        let origin = path.display().to_string();
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(limits::PIPELINE_BYTES as u64 + 1).read_to_end(&mut bytes))
+            .map_err(|cause| fault!(Usage, "cannot read the pipeline {origin}: {cause}"))?;
+        if bytes.len() > limits::PIPELINE_BYTES {
+            bail!(
+                Usage,
+                "{origin} is larger than the limit of 1 MB for a pipeline; split it, or check that it is not a data file"
+            );
+        }
+        let fallback = if str::from_utf8(&bytes).is_ok() { UTF_8 } else { WINDOWS_1252 };
+        let encoding = Encoding::for_bom(&bytes).map_or(fallback, |(encoding, _)| encoding);
+        Self::parse(origin, &encoding.decode(&bytes).0, variables)
+    }
+
+    fn parse(origin: String, text: &str, variables: &IndexMap<String, String>) -> Result<Self> {
+        let (text, references) = mask_variables(text);
+        let options = serde_saphyr::options! {
+            strict_booleans: true,
+            leading_zero_numbers_as_strings: true,
+            with_snippet: false,
+            budget: serde_saphyr::budget! {
+                max_nodes: limits::YAML_NODES,
+                max_depth: limits::YAML_DEPTH,
+                max_total_scalar_bytes: 16 * limits::PIPELINE_BYTES,
+                enforce_alias_anchor_ratio: false,
+            },
+            alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: limits::YAML_NODES },
+        };
+        let mut root: Node = serde_saphyr::from_str_with_options(&text, options).map_err(|error| {
+            let place = error.location().map_or(origin.clone(), |location| format!("{origin}, line {}", location.line()));
+            let cause: String = error.render_with_formatter(&serde_saphyr::UserMessageFormatter).chars().take(300).collect();
+            if error.budget_breach().is_some() || cause.contains("limit") {
+                let (nodes, depth) = (limits::YAML_NODES, limits::YAML_DEPTH);
+                fault!(Usage, "{place}: with its aliases expanded the YAML is past the limit of {nodes} nodes or {depth} levels; simplify it")
+            } else {
+                fault!(Usage, "{place}: not valid YAML: {cause}. Check the indentation, and quote text that holds `: ` or `#`")
+            }
+        })?;
+        if !matches!(root.content, Content::Map(_)) {
+            bail!(Usage, "{origin}, line 1: a pipeline is a mapping with the keys `data` and `models`");
+        }
+        root.fill(&references, variables).map_err(|(line, name)| {
+            fault!(Usage, "{origin}, line {line}: `${{{name}}}` has no value; pass --set {name}=VALUE or write `${{{name}:-default}}`")
+        })?;
+        Ok(Self { origin, root })
+    }
+
+    pub fn decode<T: DeserializeOwned>(&self, node: &Node) -> Result<T> {
+        T::deserialize(node)
+            .map_err(|error| fault!(Usage, "{}: {}", self.at(error.line.unwrap_or(node.line)), error.message))
+    }
+
+    pub fn at(&self, line: u64) -> String {
+        if line == 0 { self.origin.clone() } else { format!("{}, line {line}", self.origin) }
+    }
+
+    /// The place of the entry at `path`, or of the first scalar inside it that holds `mention` as a word.
+    pub fn place(&self, path: &[&str], mention: &str) -> String {
+        let (mut node, mut line) = (&self.root, self.root.line);
+        for (key, value) in path.iter().scan(&self.root, |node, key| node.entry(key).inspect(|entry| *node = &entry.1))
+        {
+            (node, line) = (value, key.line);
+        }
+        self.at(node.line_of(mention).unwrap_or(line))
+    }
+}
+
+impl Node {
+    pub fn entries(&self) -> &[(Node, Node)] {
+        if let Content::Map(entries) = &self.content { entries } else { &[] }
+    }
+
+    pub fn entry(&self, key: &str) -> Option<&(Node, Node)> {
+        self.entries().iter().find(|(name, _)| name.text().is_some_and(|name| name == key))
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Node> {
+        self.entry(key).map(|entry| &entry.1)
+    }
+
+    /// A scalar other than null, as text.
+    pub fn text(&self) -> Option<String> {
+        match &self.content {
+            Content::Scalar(Value::String(text)) => Some(text.clone()),
+            Content::Scalar(other) if !other.is_null() => Some(other.to_string()),
+            _ => None,
+        }
+    }
+
+    /// The mapping with only the keys that `keep` accepts.
+    pub fn filtered(&self, keep: impl Fn(&str) -> bool) -> Node {
+        let kept = self.entries().iter().filter(|(key, _)| keep(&key.text().unwrap_or_default()));
+        Node { content: Content::Map(kept.cloned().collect()), line: self.line }
+    }
+
+    /// Puts `value` at `path`, as far as the nodes on the way are mappings.
+    pub fn set(&mut self, path: &[&str], value: Node) {
+        let Some((key, rest)) = path.split_first() else { return *self = value };
+        let Content::Map(entries) = &mut self.content else { return };
+        let position =
+            entries.iter().position(|(name, _)| name.text().is_some_and(|name| name == *key)).unwrap_or_else(|| {
+                entries.push((Node::from(&Value::from(*key)), Node { content: Content::Map(Vec::new()), line: 0 }));
+                entries.len() - 1
+            });
+        entries[position].1.set(rest, value);
+    }
+
+    pub fn to_json(&self) -> Value {
+        match &self.content {
+            Content::Scalar(value) => value.clone(),
+            Content::List(items) => items.iter().map(Node::to_json).collect(),
+            Content::Map(entries) => {
+                entries.iter().map(|(key, value)| (key.text().unwrap_or_default(), value.to_json())).collect()
+            }
+        }
+    }
+
+    fn line_of(&self, mention: &str) -> Option<u64> {
+        match &self.content {
+            _ if mention.is_empty() => None,
+            Content::Scalar(_) => {
+                let (text, joins) = (self.text()?, |c: char| c.is_alphanumeric() || c == '_');
+                let alone =
+                    |start: usize| !text[..start].ends_with(joins) && !text[start + mention.len()..].starts_with(joins);
+                text.match_indices(mention).any(|(start, _)| alone(start)).then_some(self.line)
+            }
+            Content::List(items) => items.iter().find_map(|item| item.line_of(mention)),
+            Content::Map(entries) => entries.iter().find_map(|(_, value)| value.line_of(mention)),
+        }
+    }
+
+    /// Fails with the line and name of a variable that has no value.
+    fn fill(&mut self, references: &[&str], variables: &IndexMap<String, String>) -> Result<(), (u64, String)> {
+        match &mut self.content {
+            Content::List(items) => items.iter_mut().try_for_each(|item| item.fill(references, variables)),
+            Content::Map(entries) => entries
+                .iter_mut()
+                .flat_map(|(key, value)| [key, value])
+                .try_for_each(|node| node.fill(references, variables)),
+            Content::Scalar(scalar) => {
+                let Some(mut rest) = scalar.as_str().filter(|text| text.contains(OPEN)) else { return Ok(()) };
+                let mut filled = String::new();
+                while let Some((before, (number, after))) =
+                    rest.split_once(OPEN).and_then(|(a, b)| Some((a, b.split_once(CLOSE)?)))
+                {
+                    let Some(reference) = number.parse().ok().and_then(|index: usize| references.get(index)) else {
+                        break;
+                    };
+                    let (name, default) =
+                        reference.split_once(":-").map_or((*reference, None), |(name, text)| (name, Some(text)));
+                    let value = variables
+                        .get(name)
+                        .map(String::as_str)
+                        .or(default)
+                        .ok_or_else(|| (self.line, name.to_owned()))?;
+                    filled.extend([before, value]);
+                    rest = after;
+                }
+                filled.push_str(rest);
+                let literal =
+                    serde_json::from_str::<Value>(&filled).ok().filter(|value| value.is_number() || value.is_boolean());
+                *scalar = literal.filter(|value| value.to_string().as_str() == filled).unwrap_or(Value::String(filled));
+                Ok(())
+            }
+        }
+    }
+}
+
+fn mask_variables(text: &str) -> (String, Vec<&str>) {
+    let (mut masked, mut references, mut rest) = (String::new(), Vec::new(), text);
+    while let Some((before, after)) = rest.split_once("${") {
+        masked.push_str(before);
+        let end = after.find(['}', '\n', '$']).filter(|&end| after[end..].starts_with('}'));
+        match end {
+            Some(end) => masked.push_str(&format!("{OPEN}{}{CLOSE}", references.len())),
+            None => masked.push_str("${"),
+        }
+        references.extend(end.map(|end| &after[..end]));
+        rest = &after[end.map_or(0, |end| end + 1)..];
+    }
+    (masked + rest, references)
+}
+
+impl From<&Value> for Node {
+    fn from(value: &Value) -> Self {
+        let content = match value {
+            Value::Array(items) => Content::List(items.iter().map(Node::from).collect()),
+            Value::Object(map) => {
+                Content::Map(map.iter().map(|(key, value)| ((&key.as_str().into()).into(), value.into())).collect())
+            }
+            scalar => Content::Scalar(scalar.clone()),
+        };
+        Self { content, line: 0 }
+    }
+}
+
+impl<'de> Deserialize<'de> for Node {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Spanned::<Content>::deserialize(deserializer)
+            .map(|node| Self { content: node.value, line: node.referenced.line() })
+    }
+}
+
+impl<'de> Deserialize<'de> for Content {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(ContentVisitor)
+    }
+}
+
+struct ContentVisitor;
+
+macro_rules! visit_scalars {
+    ($($method:ident: $type:ty),*) => {
+        $(fn $method<E>(self, value: $type) -> Result<Content, E> {
+            Ok(Content::Scalar(value.into()))
+        })*
+    };
+}
+
+impl<'de> Visitor<'de> for ContentVisitor {
+    type Value = Content;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("text, a number, a list or a mapping")
+    }
+
+    visit_scalars!(visit_bool: bool, visit_i64: i64, visit_u64: u64, visit_f64: f64, visit_str: &str);
+
+    fn visit_unit<E>(self) -> Result<Content, E> {
+        Ok(Content::Scalar(Value::Null))
+    }
+
+    fn visit_none<E>(self) -> Result<Content, E> {
+        Ok(Content::Scalar(Value::Null))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Content, A::Error> {
+        std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>().map(Content::List)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Content, A::Error> {
+        std::iter::from_fn(|| entries.next_entry().transpose()).collect::<Result<_, _>>().map(Content::Map)
+    }
+}
