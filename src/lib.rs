@@ -12,6 +12,7 @@ mod panel;
 mod pass;
 mod resources;
 pub mod results;
+mod simulate;
 mod source;
 mod spec;
 
