@@ -232,9 +232,9 @@ impl From<&Value> for Node {
     fn from(value: &Value) -> Self {
         let content = match value {
             Value::Array(items) => Content::List(items.iter().map(Node::from).collect()),
-            Value::Object(map) => {
-                Content::Map(map.iter().map(|(key, value)| ((&key.as_str().into()).into(), value.into())).collect())
-            }
+            Value::Object(map) => Content::Map(
+                map.iter().map(|(key, value)| (Node::from(&Value::from(key.as_str())), value.into())).collect(),
+            ),
             scalar => Content::Scalar(scalar.clone()),
         };
         Self { content, line: 0 }
