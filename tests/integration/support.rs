@@ -42,7 +42,7 @@ pub fn reference_data(name: &str) -> String {
 pub fn files_in(folder: &Path, extension: &str) -> Vec<PathBuf> {
     let entries = walkdir::WalkDir::new(folder).sort_by_file_name().into_iter();
     let paths = entries.map(|entry| entry.unwrap().into_path());
-    paths.filter(|path| path.extension().is_some_and(|found| found == extension)).collect()
+    paths.filter(|path| path.is_file() && path.extension().is_some_and(|found| found == extension)).collect()
 }
 
 /// A column of `rows` values, computed from the row number.
