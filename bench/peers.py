@@ -76,7 +76,7 @@ def hdfe_stream(request: Request) -> Answer:
     estimate = fepois_stream if request.estimator == "poisson" else feols_stream
     with tempfile.TemporaryDirectory(dir=Path(request.path).parent) as scratch:
         fit = estimate(request.formula, polars.scan_parquet(request.path), workdir=scratch, vcov=CLUSTERED)
-        return Answer(pairs(fit.coef(), fit.se()))
+    return Answer({term: (fit.beta[k], fit.se[k]) for k, term in enumerate(fit.coefnames)})
 
 
 def linearmodels(request: Request) -> Answer:
