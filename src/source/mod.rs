@@ -1,22 +1,47 @@
 //! Files to one DataFusion table: formats, schemas, `derive` and `where`.
+//!
+//! [`listing`] finds the files and [`table`] matches their columns. A [`Selection`]'s plan is a [`scan`] of the stored
+//! columns under the operators of [`compute`], which evaluate the graph in [`program`].
+
+mod calendar;
+mod compute;
+mod file;
+mod fingerprint;
+mod listing;
+mod names;
+pub mod operator;
+mod parquet;
+mod program;
+mod s3;
+mod scan;
+mod selection;
+mod sql;
+mod stata;
+pub mod storage;
+mod table;
+mod text;
+mod time;
+mod types;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use datafusion::physical_plan::ExecutionPlan;
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
+use self::file::DataFile;
+use self::names::Names;
+use self::program::Program;
+pub use self::selection::Selection;
+use self::table::Table;
+use self::text::TextOptions;
+use crate::error::{Result, bail};
 use crate::resources::Resources;
 use crate::spec::data::DataSpec;
 
-/// The input files with the pipeline's derived columns. Opening reads only footers and headers.
-pub struct Source {}
-
 /// A column asked of the source, in one of its forms. Null is missing in every form.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Wanted {
     /// Exactly as stored, widened: Int64, UInt64, Float64 (never NaN), Utf8, Boolean, Date32, Timestamp or Decimal128.
     Exact(String),
@@ -26,6 +51,18 @@ pub enum Wanted {
     Time(String),
     /// An SQL expression, as Float64; a condition is 1 or 0.
     Sql(String),
+    /// Int64: the row's position in the whole data before `where`, from 0.
+    Row,
+}
+
+impl Wanted {
+    /// The column's name, or the SQL.
+    pub fn text(&self) -> &str {
+        match self {
+            Self::Exact(text) | Self::Value(text) | Self::Time(text) | Self::Sql(text) => text,
+            Self::Row => "row",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +75,8 @@ pub enum TimeUnit {
     /// Since 1970-01-01. Dates that all fall on one day of the month, or on month ends, count in months; only a
     /// reader of all of them can tell.
     Day,
+    /// Since 1970-01-01 00:00 UTC. Only for timestamps that differ in their time of day.
+    Second,
 }
 
 /// A run of rows that can be read alone, such as a row group.
@@ -64,79 +103,53 @@ pub struct InputFile {
     pub covers: String,
 }
 
-/// Typed columns of the source, ready to scan.
-pub struct Selection {}
+/// The input files with the pipeline's derived columns. Opening reads only footers and headers.
+pub struct Source {
+    files: Arc<[DataFile]>,
+    names: Names,
+    options: TextOptions,
+    resources: Resources,
+}
 
 impl Source {
     /// Paths in `data` are already resolved.
-    pub fn open(_data: &DataSpec, _derive: &IndexMap<String, String>, _resources: &Resources) -> Result<Self> {
-        todo!()
+    pub fn open(data: &DataSpec, derive: &IndexMap<String, String>, resources: &Resources) -> Result<Self> {
+        let (entries, options) = (listing::list(&data.path)?, TextOptions::new(data));
+        let mut files: Vec<DataFile> = Vec::new();
+        let open = |index: usize| DataFile::open(&entries[index], &options);
+        resources.in_order("opening the files", (entries.len(), usize::MAX), open, |mut file| {
+            files.last().inspect(|previous| file.share_with(previous));
+            files.push(file);
+            Ok(())
+        })?;
+        let in_headers = files.iter().flat_map(|file| file.header.columns.keys());
+        let stored: IndexSet<_> =
+            in_headers.chain(files.iter().flat_map(|file| &file.folders).map(|(key, _)| key)).collect();
+        if let Some(file) = files.first().filter(|_| files.iter().all(|file| file.header.columns.is_empty())) {
+            bail!(Data, "{} is empty: it has no columns and no rows", file.object.location);
+        }
+        let names = Names::new(stored.into_iter().cloned().collect(), derive, data.filter.as_deref())?;
+        Ok(Self { files: files.into(), names, options, resources: resources.clone() })
     }
 
     /// The files' columns, then the derived ones.
     pub fn column_names(&self) -> Vec<String> {
-        todo!()
+        self.names.all().cloned().collect()
     }
 
     /// Checks names, SQL and, where the format declares them, types, without a scan. Returns the schema that
     /// `select` would give, if the format declares it. A message names the culprit first, in backticks.
-    pub fn check(&self, _wanted: &[Wanted]) -> Result<Option<SchemaRef>> {
-        todo!()
+    pub fn check(&self, wanted: &[Wanted]) -> Result<Option<SchemaRef>> {
+        let request = self.names.request(wanted)?;
+        let columns = table::declared(&self.files, &request.stored, self.options.id.as_ref())?;
+        columns.map(|columns| Ok(Program::compile(&request, &columns)?.schema)).transpose()
     }
 
-    /// Text files are parsed here, once, into spill files.
-    pub fn select(&self, _wanted: &[Wanted]) -> Result<Selection> {
-        todo!()
-    }
-}
-
-impl Selection {
-    /// One field for each wanted column, in order.
-    pub fn schema(&self) -> SchemaRef {
-        todo!()
-    }
-
-    /// In the order of the sorted file names; none is empty.
-    pub fn parts(&self) -> &[Part] {
-        todo!()
-    }
-
-    pub fn file_name(&self, _file: usize) -> String {
-        todo!()
-    }
-
-    /// Known once some scan has read the time column.
-    pub fn time_unit(&self) -> TimeUnit {
-        todo!()
-    }
-
-    /// A plan with one partition for each list of slices, yielding the given columns in file order. Its streams
-    /// never wait, so the thread that polls them does all the work. `filtered` applies `where`.
-    pub fn plan(
-        &self,
-        _partitions: Vec<Vec<Slice>>,
-        _columns: &[usize],
-        _filtered: bool,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        todo!()
-    }
-
-    /// The error for a text column where a number is needed, with the first value that is not one and its place.
-    pub fn not_a_number(&self, _column: &str) -> crate::Error {
-        todo!()
-    }
-
-    /// Fails if a file has changed since it was opened.
-    pub fn confirm_unchanged(&self) -> Result<()> {
-        todo!()
-    }
-
-    /// Infinities and failed logarithms met so far: the wanted column, and the warning. Sorted.
-    pub fn notices(&self) -> Vec<(Wanted, String)> {
-        todo!()
-    }
-
-    pub fn inputs(&self) -> Result<Vec<InputFile>> {
-        todo!()
+    /// Text files are parsed here, once, into a spill file.
+    pub fn select(&self, wanted: &[Wanted]) -> Result<Selection> {
+        let request = self.names.request(wanted)?;
+        let table = Table::new(&self.files, &request.stored, &self.options, &self.resources)?;
+        let program = Program::compile(&request, &table.columns)?;
+        Selection::new(table, program, wanted, self.options.date_order, &self.resources)
     }
 }

@@ -1,0 +1,315 @@
+//! Parquet files: compact footers, and row groups read a page at a time.
+
+use std::io::{self, Read};
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use arrow::datatypes::{DataType, Field, Fields, TimeUnit};
+use bytes::Bytes;
+use parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups, RowSelection, RowSelector};
+use parquet::arrow::{ProjectionMask, parquet_to_arrow_field_levels, parquet_to_arrow_schema};
+use parquet::basic::{Compression, Type as PhysicalType};
+use parquet::column::page::{PageIterator, PageReader};
+use parquet::errors::{ParquetError, Result as ParquetResult};
+use parquet::file::metadata::{
+    ColumnChunkMetaData, FileMetaData, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader,
+    ParquetStatisticsPolicy, RowGroupMetaData,
+};
+use parquet::file::reader::{ChunkReader, Length, SerializedPageReader};
+use parquet::schema::types::SchemaDescPtr;
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
+
+use super::file::{BATCH_ROWS, Column, Columns, Decoded, Header, Rows};
+use super::fingerprint::{BlockHashes, Fingerprint, Watcher};
+use super::storage::{Object, Reader};
+use crate::error::quoted;
+use crate::ordered::lock;
+
+/// Files up to this size are fingerprinted whole.
+const SMALL_FILE: u64 = 16 << 20;
+/// Read beyond each page, so that the next page's header needs no read of its own.
+const PAGE_HEADER: u64 = 1 << 10;
+/// Read ahead in a remote file, shared among the columns.
+const REMOTE_WINDOW: u64 = 16 << 20;
+
+/// What a scan needs of a footer. Statistics are left out, since thousands of footers may be held at once.
+pub struct Footer {
+    shape: Arc<Shape>,
+    groups: Vec<RowGroup>,
+    hash: u128,
+}
+
+/// The part of a footer that files from one writer have in common.
+#[derive(PartialEq)]
+struct Shape {
+    schema: SchemaDescPtr,
+    /// The Arrow types to decode to.
+    fields: Fields,
+    /// The first leaf of each field, which for a column that we can read is its only one.
+    leaves: Vec<usize>,
+}
+
+struct RowGroup {
+    rows: usize,
+    chunks: Box<[Chunk]>,
+}
+
+struct Chunk {
+    bytes: Range<u64>,
+    codec: Compression,
+}
+
+impl Footer {
+    pub fn read(object: &Object) -> io::Result<(Header, Self)> {
+        let bytes = footer_bytes(object)?;
+        let options = ParquetMetaDataOptions::new()
+            .with_column_stats_policy(ParquetStatisticsPolicy::SkipAll)
+            .with_size_stats_policy(ParquetStatisticsPolicy::SkipAll)
+            .with_encoding_stats_policy(ParquetStatisticsPolicy::SkipAll);
+        let metadata = ParquetMetaDataReader::decode_metadata_with_options(&bytes, Some(&options))?;
+        let shape = Shape::of(metadata.file_metadata())?;
+        let groups = metadata.row_groups().iter().filter(|group| group.num_rows() != 0);
+        let groups = groups.map(|group| RowGroup::of(group, object.bytes)).collect::<Option<Vec<_>>>();
+        let groups = groups.ok_or_else(|| io::Error::other("its footer points outside the file"))?;
+        let header =
+            Header::new(shape.fields.iter().map(|field| (field.name().clone(), Column::typed(field.data_type()))));
+        Ok((header, Self { shape: Arc::new(shape), groups, hash: xxh3_128(&bytes) }))
+    }
+
+    pub fn has_rows(&self) -> bool {
+        !self.groups.is_empty()
+    }
+
+    pub fn share_with(&mut self, other: &Self) {
+        if self.shape == other.shape {
+            self.shape = Arc::clone(&other.shape);
+        }
+    }
+}
+
+fn footer_bytes(object: &Object) -> io::Result<Bytes> {
+    let damaged = || io::Error::other("it has no Parquet footer, so it is cut short, damaged or not Parquet");
+    let (reader, end) = (object.open()?, object.bytes.checked_sub(8).ok_or_else(damaged)?);
+    let length = match *reader.read(end..object.bytes)? {
+        [a, b, c, d, b'P', b'A', b'R', b'1'] => u32::from_le_bytes([a, b, c, d]),
+        [.., b'P', b'A', b'R', b'E'] => return Err(io::Error::other("it is encrypted")),
+        _ => return Err(damaged()),
+    };
+    reader.read(end.checked_sub(length.into()).ok_or_else(damaged)?..end)
+}
+
+impl Shape {
+    fn of(file: &FileMetaData) -> ParquetResult<Self> {
+        let schema = file.schema_descr_ptr();
+        let plain = parquet_to_arrow_schema(&schema, None)?;
+        let written = parquet_to_arrow_schema(&schema, file.key_value_metadata()).unwrap_or_else(|_| plain.clone());
+        let mut leaves = vec![0; plain.fields().len()];
+        for leaf in (0..schema.num_columns()).rev() {
+            leaves[schema.get_column_root_idx(leaf)] = leaf;
+        }
+        // Of the Arrow types that a writer noted only the time zone matters; the rest are encodings of the same values.
+        let fields = plain.fields().iter().zip(written.fields()).zip(&leaves).map(|((plain, written), leaf)| {
+            let data_type = match (plain.data_type(), written.data_type()) {
+                (DataType::Timestamp(unit, own), written) => {
+                    let zone = if let DataType::Timestamp(_, zone @ Some(_)) = written { zone } else { own };
+                    // Nanoseconds would overflow outside the years 1677 to 2262.
+                    let is_int96 = schema.column(*leaf).physical_type() == PhysicalType::INT96;
+                    DataType::Timestamp(if is_int96 { TimeUnit::Microsecond } else { *unit }, zone.clone())
+                }
+                (plain, _) => plain.clone(),
+            };
+            Field::clone(plain).with_data_type(data_type)
+        });
+        Ok(Self { fields: fields.collect(), schema, leaves })
+    }
+}
+
+impl RowGroup {
+    fn of(group: &RowGroupMetaData, file_bytes: u64) -> Option<Self> {
+        let chunk = |column: &ColumnChunkMetaData| {
+            // Some writers put 0 where there is no dictionary.
+            let start =
+                column.dictionary_page_offset().filter(|offset| *offset > 0).unwrap_or(column.data_page_offset());
+            let (start, length) = (u64::try_from(start).ok()?, u64::try_from(column.compressed_size()).ok()?);
+            (start + length <= file_bytes).then(|| Chunk { bytes: start..start + length, codec: column.compression() })
+        };
+        Some(Self {
+            rows: group.num_rows().try_into().ok()?,
+            chunks: group.columns().iter().map(chunk).collect::<Option<_>>()?,
+        })
+    }
+}
+
+/// A Parquet file of which some columns are used.
+pub struct ParquetRows {
+    object: Object,
+    footer: Arc<Footer>,
+    /// Ascending.
+    used: Vec<usize>,
+    /// By row group, then by used column. Empty for a small file.
+    hashes: Vec<Arc<BlockHashes>>,
+}
+
+impl ParquetRows {
+    pub fn new(object: &Object, footer: &Arc<Footer>, mut used: Vec<usize>) -> Self {
+        used.sort_unstable();
+        let groups = footer.groups.iter().filter(|_| object.bytes > SMALL_FILE);
+        let chunks = groups.flat_map(|group| used.iter().map(|field| &group.chunks[footer.shape.leaves[*field]]));
+        let hashes = chunks.map(|chunk| Arc::new(BlockHashes::new(chunk.bytes.clone()))).collect();
+        Self { object: object.clone(), footer: Arc::clone(footer), used, hashes }
+    }
+}
+
+impl Rows for ParquetRows {
+    fn parts(&self) -> Vec<usize> {
+        self.footer.groups.iter().map(|group| group.rows).collect()
+    }
+
+    fn read(&self, part: usize, rows: Range<usize>, columns: &[usize]) -> io::Result<Decoded> {
+        let shape = &self.footer.shape;
+        let mask = ProjectionMask::roots(&shape.schema, columns.iter().copied());
+        let levels = parquet_to_arrow_field_levels(&shape.schema, mask, Some(&shape.fields))?;
+        let reader = Arc::new(self.object.open()?);
+        let ahead = if reader.is_remote() { (REMOTE_WINDOW / columns.len() as u64).min(4 << 20) } else { PAGE_HEADER };
+        let metadata =
+            ParquetMetaData::new(FileMetaData::new(1, 0, None, None, Arc::clone(&shape.schema), None), Vec::new());
+        let group = OpenGroup { file: self, part, reader, ahead, metadata };
+        let is_whole = rows.len() == group.num_rows();
+        let selection = (!is_whole)
+            .then(|| RowSelection::from(vec![RowSelector::skip(rows.start), RowSelector::select(rows.len())]));
+        let batches = ParquetRecordBatchReader::try_new_with_row_groups(&levels, &group, BATCH_ROWS, selection)?;
+        // The decoder yields columns in the file's order.
+        let order: Vec<usize> =
+            columns.iter().map(|column| columns.iter().filter(|other| *other < column).count()).collect();
+        Ok(Box::new(batches.map(move |batch| -> io::Result<Columns> {
+            let batch = batch.map_err(io::Error::other)?;
+            Ok(order.iter().map(|index| Arc::clone(batch.column(*index))).collect())
+        })))
+    }
+
+    fn fingerprint(&self) -> io::Result<Fingerprint> {
+        if self.object.bytes <= SMALL_FILE {
+            return Fingerprint::of_file(&self.object);
+        }
+        let (reader, mut total) = (self.object.open()?, Xxh3Default::new());
+        total.update(&self.footer.hash.to_le_bytes());
+        self.hashes.iter().try_for_each(|blocks| blocks.finish(&reader, &mut total))?;
+        let names = quoted(self.used.iter().map(|field| self.footer.shape.fields[*field].name()));
+        Ok(Fingerprint { hash: total.digest128(), covers: format!("the footer and every byte of the columns {names}") })
+    }
+}
+
+/// One row group, as the decoder wants to see it.
+struct OpenGroup<'a> {
+    file: &'a ParquetRows,
+    part: usize,
+    reader: Arc<Reader>,
+    ahead: u64,
+    metadata: ParquetMetaData,
+}
+
+impl RowGroups for OpenGroup<'_> {
+    fn num_rows(&self) -> usize {
+        self.file.footer.groups[self.part].rows
+    }
+
+    fn column_chunks(&self, leaf: usize) -> ParquetResult<Box<dyn PageIterator>> {
+        let ParquetRows { footer, used, hashes, .. } = self.file;
+        let Chunk { bytes, codec } = &footer.groups[self.part].chunks[leaf];
+        let metadata = ColumnChunkMetaData::builder(footer.shape.schema.column(leaf))
+            .set_compression(*codec)
+            .set_data_page_offset(bytes.start as i64)
+            .set_total_compressed_size((bytes.end - bytes.start) as i64)
+            .build()?;
+        let position = used.binary_search(&footer.shape.schema.get_column_root_idx(leaf)).ok();
+        let watcher =
+            position.and_then(|position| hashes.get(self.part * used.len() + position)).cloned().map(Watcher::new);
+        let (reader, ahead) = (Arc::clone(&self.reader), self.ahead);
+        let window = Window { reader, end: bytes.end, ahead, start: bytes.start, bytes: Bytes::new(), watcher };
+        let cursor = Cursor { window: Arc::new(Mutex::new(window)), position: bytes.start };
+        let pages = SerializedPageReader::new(Arc::new(cursor), &metadata, self.num_rows(), None)?;
+        Ok(Box::new(OneChunk(Some(Box::new(pages)))))
+    }
+
+    fn row_groups(&self) -> Box<dyn Iterator<Item = &RowGroupMetaData> + '_> {
+        Box::new(std::iter::empty())
+    }
+
+    fn metadata(&self) -> &ParquetMetaData {
+        &self.metadata
+    }
+}
+
+struct OneChunk(Option<Box<dyn PageReader>>);
+
+impl Iterator for OneChunk {
+    type Item = ParquetResult<Box<dyn PageReader>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.take().map(Ok)
+    }
+}
+
+impl PageIterator for OneChunk {}
+
+/// The bytes of a column chunk that were read last.
+struct Window {
+    reader: Arc<Reader>,
+    /// The end of the chunk.
+    end: u64,
+    ahead: u64,
+    start: u64,
+    bytes: Bytes,
+    watcher: Option<Watcher>,
+}
+
+impl Window {
+    /// At least `length` bytes from `start` on.
+    fn at(&mut self, start: u64, length: u64) -> io::Result<Bytes> {
+        if start + length > self.end {
+            return Err(io::Error::other("a page runs past the end of its column"));
+        }
+        if start < self.start || start + length > self.start + self.bytes.len() as u64 {
+            // Freed first, so that the allocator can hand back the same, cached memory.
+            self.bytes = Bytes::new();
+            (self.start, self.bytes) = (start, self.reader.read(start..self.end.min(start + length + self.ahead))?);
+            if let Some(watcher) = &mut self.watcher {
+                watcher.see(start, &self.bytes);
+            }
+        }
+        Ok(self.bytes.slice((start - self.start) as usize..))
+    }
+}
+
+struct Cursor {
+    window: Arc<Mutex<Window>>,
+    position: u64,
+}
+
+impl Read for Cursor {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        let count = (&*lock(&self.window).at(self.position, 1)?).read(into)?;
+        self.position += count as u64;
+        Ok(count)
+    }
+}
+
+impl Length for Cursor {
+    fn len(&self) -> u64 {
+        lock(&self.window).end
+    }
+}
+
+impl ChunkReader for Cursor {
+    type T = Self;
+
+    fn get_read(&self, position: u64) -> ParquetResult<Self> {
+        Ok(Self { window: Arc::clone(&self.window), position })
+    }
+
+    fn get_bytes(&self, start: u64, length: usize) -> ParquetResult<Bytes> {
+        let bytes =
+            lock(&self.window).at(start, length as u64).map_err(|cause| ParquetError::General(cause.to_string()))?;
+        Ok(bytes.slice(..length))
+    }
+}

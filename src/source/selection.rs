@@ -1,0 +1,214 @@
+//! The wanted columns of a source: plans that scan them, and what the scans found.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray};
+use arrow::datatypes::SchemaRef;
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::compute::{Compute, Filter};
+use super::file::{changed, guarded};
+use super::operator::{batches, leaf, over};
+use super::program::{NodeId, Program};
+use super::scan::Scan;
+use super::table::Table;
+use super::time::Survey;
+use super::types::describe;
+use super::{InputFile, Part, Slice, TimeUnit, Wanted};
+use crate::error::{Error, Result, bail, fault};
+use crate::resources::Resources;
+use crate::spec::data::DateOrder;
+
+/// Typed columns of the source, ready to scan.
+pub struct Selection {
+    table: Arc<Table>,
+    program: Program,
+    wanted: Vec<Wanted>,
+    resources: Resources,
+}
+
+impl Selection {
+    pub(super) fn new(
+        table: Table,
+        program: Program,
+        wanted: &[Wanted],
+        date_order: Option<DateOrder>,
+        resources: &Resources,
+    ) -> Result<Self> {
+        let mut selection =
+            Self { table: Arc::new(table), program, wanted: wanted.to_vec(), resources: resources.clone() };
+        for id in selection.program.outputs.clone() {
+            let input = selection.program.clock(id).map(|_| selection.program.node(id).inputs[0]);
+            if let Some(input) = input.filter(|input| Survey::is_needed(&selection.program.node(*input).data_type)) {
+                let name = &selection.program.node(id).name;
+                let clock = selection.survey(input, name)?.clock(name, date_order)?;
+                selection.program.set_clock(id, clock);
+            }
+        }
+        Ok(selection)
+    }
+
+    /// Reads a time column whose type does not tell its unit.
+    fn survey(&self, id: NodeId, name: &str) -> Result<Survey> {
+        let mut total = Survey::default();
+        let survey_part = |part| {
+            let mut survey = Survey::default();
+            self.visit(part, id, |array| {
+                let place = self.file_name(self.parts()[part].file);
+                survey
+                    .add(array, name, &place)
+                    .map_err(|error| self.program.node(id).remarks.stray.clone().unwrap_or(error))
+            })?;
+            Ok(survey)
+        };
+        self.resources.in_order(
+            "reading the time column",
+            (self.parts().len(), usize::MAX),
+            survey_part,
+            |survey| {
+                total.merge(survey);
+                Ok(())
+            },
+        )?;
+        Ok(total)
+    }
+
+    /// Shows `visit` one node's values in the rows of a part that `where` keeps.
+    fn visit(&self, part: usize, id: NodeId, mut visit: impl FnMut(&ArrayRef) -> Result<()>) -> Result<()> {
+        let slices = vec![vec![Slice { part, rows: 0..self.parts()[part].rows }]];
+        let plan = self.plan_nodes(slices, &[id], self.program.schema_of(&[id]), self.program.filter);
+        batches(&plan, 0)?.try_for_each(|batch| visit(batch?.column(0)))
+    }
+
+    /// One field for each wanted column, in order.
+    pub fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.program.schema)
+    }
+
+    /// In the order of the sorted file names; none is empty.
+    pub fn parts(&self) -> &[Part] {
+        &self.table.parts
+    }
+
+    pub fn file_name(&self, file: usize) -> String {
+        self.table.files[file].object.location.to_string()
+    }
+
+    /// The unit of the [`Wanted::Time`] column.
+    pub fn time_unit(&self) -> TimeUnit {
+        self.program.outputs.iter().find_map(|id| self.program.clock(*id)).map_or(TimeUnit::Integer, |clock| clock.unit)
+    }
+
+    /// A plan with one partition for each list of slices, yielding the given columns in file order. Its streams
+    /// never wait, so the thread that polls them does all the work. `filtered` applies `where`.
+    pub fn plan(
+        &self,
+        partitions: Vec<Vec<Slice>>,
+        columns: &[usize],
+        filtered: bool,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let outputs: Vec<NodeId> = columns.iter().map(|column| self.program.outputs[*column]).collect();
+        let schema =
+            self.program.schema.project(columns).map_err(|cause| crate::error::internal(&cause.to_string()))?;
+        Ok(self.plan_nodes(partitions, &outputs, Arc::new(schema), self.program.filter.filter(|_| filtered)))
+    }
+
+    /// Only what the filter needs is computed before it, so a dropped row raises no warning or error after it.
+    fn plan_nodes(
+        &self,
+        partitions: Vec<Vec<Slice>>,
+        outputs: &[NodeId],
+        schema: SchemaRef,
+        filter: Option<NodeId>,
+    ) -> Arc<dyn ExecutionPlan> {
+        let program = &self.program;
+        let mut present = program.needed(&[outputs, filter.as_slice()].concat(), &[]);
+        present.retain(|id| program.is_stored(*id));
+        let (table, count) = (Arc::clone(&self.table), partitions.len());
+        let mut plan =
+            leaf(Scan { table, partitions, columns: present.clone(), schema: program.schema_of(&present) }, count);
+        if let Some(filter) = filter {
+            let known = [program.needed(&[filter], &[]), present.clone()].concat();
+            let mut kept = program.needed(outputs, &known);
+            kept.retain(|id| known.contains(id));
+            let with_condition = [&kept[..], &[filter]].concat();
+            plan = over(Compute::new(program, &present, &with_condition, program.schema_of(&with_condition)), plan);
+            plan = over(Filter { schema: program.schema_of(&kept) }, plan);
+            present = kept;
+        }
+        over(Compute::new(program, &present, outputs, schema), plan)
+    }
+
+    /// The error for a text column where a number is needed, with the first value that is not one and its place.
+    pub fn not_a_number(&self, column: &str) -> Error {
+        let is_column = |wanted: &Wanted| matches!(wanted, Wanted::Exact(name) | Wanted::Value(name) if name == column);
+        let Some(id) = self.wanted.iter().position(is_column).map(|index| self.program.outputs[index]) else {
+            return fault!(Data, "`{column}` does not hold numbers");
+        };
+        let node = self.program.node(id);
+        let first_word = |part: usize| {
+            self.visit(part, id, |array| {
+                let mut values = array.as_string_opt::<i32>().into_iter().flatten().flatten();
+                let Some(word) = values.find(|value| value.trim().parse::<f64>().is_err()) else { return Ok(()) };
+                let place = self.file_name(self.parts()[part].file);
+                bail!(Data, "`{column}` must hold numbers, but it is text and has the value {word:?} in {place}")
+            })
+        };
+        let found =
+            node.remarks.not_a_number.clone().or_else(|| (0..self.parts().len()).try_for_each(first_word).err());
+        found.unwrap_or_else(|| {
+            let held = describe(&node.data_type);
+            fault!(
+                Data,
+                "`{column}` must hold numbers, but it holds {held}; convert it in `derive`, as with CAST(… AS DOUBLE)"
+            )
+        })
+    }
+
+    /// Fails if a file has changed since it was opened.
+    pub fn confirm_unchanged(&self) -> Result<()> {
+        let confirm = |file: usize| {
+            let object = &self.table.files[file].object;
+            if guarded(object, || object.is_current())? { Ok(()) } else { Err(changed(object)) }
+        };
+        (0..self.table.files.len()).try_for_each(confirm)
+    }
+
+    /// Infinities and failed logarithms met so far: the wanted column, and the warning. Sorted.
+    pub fn notices(&self) -> Vec<(Wanted, String)> {
+        let mut notices = Vec::new();
+        for (wanted, id) in self.wanted.iter().zip(&self.program.outputs) {
+            let in_filter = self.program.filter.into_iter().flat_map(|filter| self.program.notices(filter));
+            notices
+                .extend(self.program.notices(*id).into_iter().chain(in_filter).map(|notice| (wanted.clone(), notice)));
+            if let (Wanted::Value(name), true) = (wanted, self.program.node(*id).remarks.is_code) {
+                let notice =
+                    format!("`{name}` is read as text, since a number would lose some of its digits or leading zeros");
+                notices.push((wanted.clone(), notice));
+            }
+        }
+        notices.sort();
+        notices.dedup();
+        notices
+    }
+
+    pub fn inputs(&self) -> Result<Vec<InputFile>> {
+        let describe = |file: usize| {
+            let object = &self.table.files[file].object;
+            let found = guarded(object, || self.table.readers[file].fingerprint())?;
+            let fingerprint = format!("xxh3:{:032x}", found.hash);
+            Ok(InputFile { path: self.file_name(file), bytes: object.bytes, fingerprint, covers: found.covers })
+        };
+        let mut inputs = Vec::new();
+        self.resources.in_order(
+            "fingerprinting the input",
+            (self.table.files.len(), usize::MAX),
+            describe,
+            |input| {
+                inputs.push(input);
+                Ok(())
+            },
+        )?;
+        Ok(inputs)
+    }
+}
