@@ -17,3 +17,5 @@ pub const FACTOR_LEVELS: usize = 5_000;
 /// Values of an ordered or multinomial outcome.
 pub const OUTCOME_LEVELS: usize = 100;
 pub const CLUSTER_WAYS: usize = 4;
+/// The length of one text id.
+pub const ID_BYTES: usize = 4_096;

@@ -1,17 +1,64 @@
 //! Groups the source's rows by individual, out of core, and computes lags, differences and means.
+//!
+//! A [`survey`] of the key columns comes first. After it, each shard is a DataFusion plan that its worker polls:
+//!
+//! ```text
+//! ordered by id:  source → encode → group → (kept) ──────┬→ terms → chunks
+//! any order:      source → encode → buckets → sort ──────┘
+//! ```
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
+mod axis;
+mod blueprint;
+mod buckets;
+mod census;
+mod encode;
+mod group;
+mod keys;
+mod layout;
+mod levels;
+mod order;
+mod ordered;
+mod program;
+mod reader;
+mod rows;
+mod scatter;
+mod sort;
+mod store;
+mod survey;
+mod terms;
+#[cfg(test)]
+mod tests;
+
+use std::sync::{Arc, Mutex};
+
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
+use crate::error::{Error, Result, fault};
+use crate::ordered::lock;
 use crate::pass::runner::Shards;
-use crate::pass::{Chunk, Layout};
+use crate::pass::{Chunk, Layout, blocks};
 use crate::resources::Resources;
+use crate::source::operator::batches;
 use crate::source::{InputFile, Source};
 use crate::spec::expr::Expr;
+use blueprint::Blueprint;
+use buckets::Buckets;
+use census::Census;
+use keys::unexpected;
+use ordered::Ordered;
+use program::Program;
+use reader::Reader;
+use rows::Group;
+use survey::{Arrangement, Findings};
+use terms::Failures;
+pub use terms::mean;
 
-#[derive(Clone, Debug, Default)]
+pub type Plan = Arc<dyn datafusion::physical_plan::ExecutionPlan>;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PanelRequest {
     pub id: Option<String>,
     pub time: Option<String>,
@@ -22,6 +69,8 @@ pub struct PanelRequest {
     pub numeric: Vec<Expr>,
     /// Whether [`Panel::read_keyed`] will be called.
     pub keyed: bool,
+    /// Whether rows that share an id and a time are let through, for a caller that counts them.
+    pub duplicates: bool,
 }
 
 /// What reading the panel showed. Complete once one full scan has run.
@@ -31,72 +80,171 @@ pub struct Summary {
     /// Rows that no model sees: `where` and `missing_id_or_time`, each only if it dropped any.
     pub dropped_rows: IndexMap<String, u64>,
     pub individuals: u64,
-    /// Rows in each period that has any, in time order, with the period's label.
+    /// Rows in each period that has any, in time order, with the period's label. Empty if periods are too many to list.
     pub coverage: Vec<(String, u64)>,
     /// Whether the files were ordered by id, so that nothing was shuffled.
     pub ordered: bool,
     pub spilled_bytes: u64,
 }
 
-pub struct Panel {}
+/// Where the grouped rows come from.
+pub trait Grouping: Send + Sync {
+    /// A plan of one partition that yields the shard's [`Group`]s, with at least the `needed` carried columns.
+    fn groups(&self, shard: usize, needed: &[bool]) -> Result<Plan>;
+    /// The most memory that reading one shard takes.
+    fn worker_bytes(&self) -> usize;
+    fn spilled_bytes(&self) -> u64;
+}
+
+pub struct Panel {
+    reader: Arc<Reader>,
+    grouping: Box<dyn Grouping>,
+    layout: Layout,
+    census: Mutex<Census>,
+    failures: Arc<Mutex<Failures>>,
+}
+
+fn changed_while_reading() -> Error {
+    fault!(Data, "the input changed while it was being read; run again when its files are at rest")
+}
 
 impl Panel {
     /// Checks the request against the source's schema, without a scan.
-    pub fn check(_source: &Source, _request: &PanelRequest) -> Result<()> {
-        todo!()
+    pub fn check(source: &Source, request: &PanelRequest) -> Result<()> {
+        let wanted = program::wanted(request);
+        let Some(schema) = source.check(&wanted)? else { return Ok(()) };
+        let not_a_number = |column: &str| {
+            fault!(Data, "`{column}` does not hold numbers; use it as a category, or convert it under `derive`")
+        };
+        Program::compile(request, (&wanted, &schema), &not_a_number).map(drop)
     }
 
-    pub fn open(_source: &Source, _request: &PanelRequest, _resources: &Resources) -> Result<Self> {
-        todo!()
+    pub fn open(source: &Source, request: &PanelRequest, resources: &Resources) -> Result<Self> {
+        let (blueprint, budget) = (Blueprint::new(source, request)?, resources.budget);
+        let (stretches, mut findings) = (blueprint.extent.stretches(), Findings::default());
+        resources.in_order(
+            "surveying",
+            (stretches.len(), budget.workers() / survey::worker_bytes(&blueprint)),
+            |stretch| Findings::of(&blueprint, &stretches[stretch]),
+            |later| findings.merge(later, &blueprint, budget),
+        )?;
+        let reader = Arc::new(Reader { survey: findings.conclude(&blueprint)?, blueprint, budget });
+        let grouping: Box<dyn Grouping> = match &reader.survey.arrangement {
+            Arrangement::Ordered { shards, longest } => Box::new(Ordered::new(&reader, shards, *longest, resources)),
+            Arrangement::Shuffled { buckets } => Box::new(Buckets::fill(&reader, *buckets, resources)?),
+        };
+        Ok(Self::new(reader, grouping))
+    }
+
+    fn new(reader: Arc<Reader>, grouping: Box<dyn Grouping>) -> Self {
+        Self { layout: layout::describe(&reader), reader, grouping, census: Mutex::default(), failures: Arc::default() }
     }
 
     pub fn layout(&self) -> &Layout {
-        todo!()
+        &self.layout
     }
 
     pub fn summary(&self) -> Summary {
-        todo!()
+        lock(&self.census).summary(&self.reader, self.grouping.spilled_bytes())
     }
 
     /// Warnings about infinities and failed logarithms in these variables.
-    pub fn warnings(&self, _variables: &[Expr]) -> Vec<String> {
-        todo!()
+    pub fn warnings(&self, variables: &[Expr]) -> Vec<String> {
+        let Blueprint { selection, program, .. } = &self.reader.blueprint;
+        let parts: indexmap::IndexSet<&Expr> = variables.iter().flat_map(Expr::parts).collect();
+        let sources: Vec<_> = parts.iter().copied().filter_map(program::source_of).collect();
+        let stored = selection.notices().into_iter().filter(|(column, _)| sources.contains(column));
+        let failures = lock(&self.failures);
+        let computed = parts.iter().filter_map(|part| {
+            let rows = Some(failures.of_step(program.steps.get_index_of(*part)?)).filter(|rows| *rows > 0)?;
+            let rows = if rows == 1 { "1 row".to_owned() } else { format!("{rows} rows") };
+            Some(format!("`{part}` is infinite or undefined in {rows}, where it counts as missing"))
+        });
+        let warnings: indexmap::IndexSet<String> = stored.map(|(_, warning)| warning).chain(computed).collect();
+        warnings.into_iter().collect()
     }
 
     pub fn inputs(&self) -> Result<Vec<InputFile>> {
-        todo!()
+        self.reader.blueprint.selection.inputs()
     }
 
     /// The id and time columns under their own names; `row`, counted from 1, if there is neither.
     pub fn key_schema(&self) -> SchemaRef {
-        todo!()
+        let blueprint = &self.reader.blueprint;
+        let keys = [(&blueprint.request.id, blueprint.id), (&blueprint.request.time, blueprint.stored_time)];
+        let field = |(name, column): (&Option<String>, Option<usize>)| {
+            Some(Field::new(name.as_ref()?, blueprint.kind(column?).clone(), false))
+        };
+        let fields: Vec<Field> = keys.into_iter().filter_map(field).collect();
+        Arc::new(Schema::new(if fields.is_empty() { vec![Field::new("row", DataType::UInt64, false)] } else { fields }))
     }
 
     /// As [`Shards::read`], with each chunk's keys.
     pub fn read_keyed(
         &self,
-        _shard: usize,
-        _slots: &[usize],
-        _visit: &mut dyn FnMut(&Chunk, &RecordBatch) -> Result<()>,
+        shard: usize,
+        slots: &[usize],
+        visit: &mut dyn FnMut(&Chunk, &RecordBatch) -> Result<()>,
     ) -> Result<()> {
-        todo!()
+        let time_slot = self.layout.variables.len()..self.reader.blueprint.program.outputs.len();
+        let (slots, schema) = (Vec::from_iter(slots.iter().copied().chain(time_slot)), self.key_schema());
+        self.read_groups(shard, &slots, &mut |group, chunk| {
+            visit(chunk, &RecordBatch::try_new(schema.clone(), self.keys(group)?).map_err(unexpected)?)
+        })
+    }
+
+    fn keys(&self, group: &Group) -> Result<Vec<ArrayRef>> {
+        let (Reader { blueprint, survey, .. }, mut keys) = (&*self.reader, Vec::new());
+        if blueprint.id.is_some() || blueprint.time.is_none() {
+            let ids = self.reader.ids(&group.rows.ids).to_array(blueprint.id_kind())?;
+            let owners = blocks(group.offsets()).zip(0..).flat_map(|(rows, individual)| rows.map(move |_| individual));
+            keys.push(arrow::compute::take(&ids, &UInt32Array::from_iter_values(owners), None).map_err(unexpected)?);
+        }
+        // The stored time is the last carried column and the last output.
+        if let (Some(time), Some(levels), Some(codes)) =
+            (blueprint.stored_time, survey.levels.last(), group.rows.columns.last())
+        {
+            keys.push(levels.keys(codes.iter().map(|code| *code as usize)).to_array(blueprint.kind(time))?);
+        }
+        Ok(keys)
+    }
+
+    fn read_groups(
+        &self,
+        shard: usize,
+        slots: &[usize],
+        visit: &mut dyn FnMut(&Group, &Chunk) -> Result<()>,
+    ) -> Result<()> {
+        let groups = self.grouping.groups(shard, &self.reader.blueprint.program.carried_for(slots))?;
+        let plan = terms::plan(&self.reader, groups, (shard, slots), &self.failures);
+        let mut census = (!lock(&self.census).has(shard)).then(|| Census::of_shard(&self.reader, shard));
+        for batch in batches(&plan, 0)? {
+            let group = Group::from_batch(&batch?);
+            census.iter_mut().for_each(|census| census.add(&group));
+            let columns: Vec<&[f64]> =
+                group.rows.columns[..self.layout.variables.len()].iter().map(AsRef::as_ref).collect();
+            visit(&group, &Chunk { columns: &columns, periods: &group.rows.periods, offsets: group.offsets() })?;
+        }
+        lock(&self.census).merge(census.unwrap_or_default());
+        Ok(())
     }
 }
 
 impl Shards for Panel {
     fn count(&self) -> usize {
-        todo!()
+        self.layout.shards
     }
 
     fn workers(&self) -> usize {
-        todo!()
+        (self.reader.budget.workers() / self.grouping.worker_bytes()).max(1)
     }
 
-    fn read(&self, _shard: usize, _slots: &[usize], _visit: &mut dyn FnMut(&Chunk) -> Result<()>) -> Result<()> {
-        todo!()
+    fn read(&self, shard: usize, slots: &[usize], visit: &mut dyn FnMut(&Chunk) -> Result<()>) -> Result<()> {
+        self.read_groups(shard, slots, &mut |_, chunk| visit(chunk))
     }
 
     fn confirm(&self) -> Result<()> {
-        todo!()
+        self.reader.blueprint.selection.confirm_unchanged()?;
+        lock(&self.census).require_rows(&self.reader)
     }
 }
