@@ -8,7 +8,8 @@ use serde_json::Number;
 use crate::error::{Result, bail};
 use crate::inference::table;
 use crate::numeric::Matrix;
-use crate::pass::Chunk;
+use crate::pass::census::Census;
+use crate::pass::{Chunk, Data};
 use crate::results::{Coefficient, ModelResult, TestResult};
 
 #[derive(Default)]
@@ -44,6 +45,16 @@ pub trait RowValues: Send + Sync {
 }
 
 impl Fit {
+    /// A fit that has its outcome and the counts of its sample so far.
+    pub fn on(data: &Data, census: &Census, outcome: &str) -> Self {
+        let mut fit = Self { outcome: outcome.to_owned(), dropped_rows: census.dropped.0.clone(), ..Self::default() };
+        fit.count("n_obs", census.n);
+        if data.layout.id.is_some() {
+            fit.count("n_groups", census.individuals);
+        }
+        fit
+    }
+
     pub fn stat(&mut self, name: impl Into<String>, value: f64) {
         self.stats.insert(name.into(), Number::from_f64(value));
     }

@@ -1,17 +1,31 @@
 //! The estimators. Sums come in and a fit goes out: no files, Arrow or async.
 
+mod absorb;
 mod fit;
+mod linear;
 pub mod registry;
 
 use std::path::PathBuf;
 
 use crate::error::{Result, bail};
-use crate::pass::Data;
+use crate::pass::{Blueprint, Data};
 use crate::spec::expr::{Expr, Within};
 pub use fit::{Fit, RowValues};
 use registry::Entry;
 
-pub const ESTIMATORS: &[Entry] = &[];
+pub const ESTIMATORS: &[Entry] = &[
+    // Static linear models
+    Entry::of::<linear::ols::Ols>("ols"),
+    Entry::of::<linear::fe::Fe>("fe"),
+    Entry::of::<linear::fd::Fd>("fd"),
+    Entry::of::<linear::be::Be>("be"),
+    Entry::of::<linear::re::Re>("re"),
+    Entry::of::<linear::mundlak::Mundlak>("mundlak"),
+    // Other linear panel models
+    // GMM, dynamic panels and systems
+    // Likelihood models
+    // Nonlinear, spatial and Bayesian models
+];
 
 pub trait Estimator: Send + Sync {
     fn needs(&self) -> Needs;
@@ -51,6 +65,11 @@ pub struct Needs {
 }
 
 impl Needs {
+    pub fn of(blueprint: &Blueprint) -> Self {
+        let numeric = blueprint.numeric.iter().cloned().chain(blueprint.sample.numeric()).collect();
+        Self { variables: blueprint.variables(), numeric, ..Self::default() }
+    }
+
     fn check(&self, setting: &Setting) -> Result<()> {
         let parts = || self.variables.iter().flat_map(Expr::parts);
         let ordered =

@@ -1,15 +1,24 @@
 //! Covariances from bread and scores, and tests on fitted models.
 
+pub mod hausman;
+pub mod meat;
+mod pcse;
 pub mod table;
+pub mod wald;
 
-use crate::error::Result;
+use crate::error::{Result, internal};
 use crate::estimator::Fit;
 use crate::pass::Data;
 use crate::results::TestResult;
-use crate::spec::test::TestSpec;
+use crate::spec::test::{TestKind, TestSpec};
 
 /// Makes a top-level test. `fits` follow [`TestSpec::models`], `data` has the variables of all of them, and `level`
 /// is the first one's.
-pub fn test(_spec: &TestSpec, _fits: &[&Fit], _level: f64, _data: &Data) -> Result<TestResult> {
-    todo!()
+pub fn test(spec: &TestSpec, fits: &[&Fit], level: f64, data: &Data) -> Result<TestResult> {
+    match (spec.test, fits) {
+        (TestKind::Wald, [fit]) => wald::test(spec, fit),
+        (TestKind::Nlcom, [fit]) => wald::function(spec, fit, level),
+        (TestKind::Hausman, [consistent, efficient]) => hausman::test(spec, consistent, efficient, data),
+        _ => Err(internal("a test with the wrong number of models")),
+    }
 }

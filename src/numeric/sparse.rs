@@ -48,11 +48,10 @@ impl SparseSystem {
 
     /// `targets` and the solution have one column for each unknown and one row for each right-hand side. Each side
     /// is iterated until its preconditioned squared residual is within its tolerance; `None` if one never is.
-    pub fn solve(mut self, targets: &Matrix, tolerances: &[f64]) -> Option<Matrix> {
-        if let Some(solution) = self.conjugate_gradients(targets, tolerances, QUICK_ITERATIONS) {
+    pub fn solve(mut self, mut targets: Matrix, tolerances: &[f64]) -> Option<Matrix> {
+        if let Some(solution) = self.conjugate_gradients(&targets, tolerances, QUICK_ITERATIONS) {
             return Some(solution);
         }
-        let mut targets = targets.clone();
         let eliminated = self.eliminate(&mut targets);
         let mut solution = self.conjugate_gradients(&targets, tolerances, MAX_ITERATIONS)?;
         for Eliminated { unknown, inverse_pivot, row } in eliminated.iter().rev() {
@@ -184,7 +183,7 @@ mod tests {
         let diagonal: Vec<f64> =
             (0..size).map(|index| if index == 0 || index == size - 1 { 1.0 } else { 2.0 }).collect();
         let targets = Matrix::from_fn(1, size, |_, index| f64::from(index == size - 1) - f64::from(index == 0));
-        let solution = SparseSystem::new(diagonal.clone(), diagonal, &entries).solve(&targets, &[1e-22]).unwrap();
+        let solution = SparseSystem::new(diagonal.clone(), diagonal, &entries).solve(targets, &[1e-22]).unwrap();
         assert!(solution.values().windows(2).all(|pair| (pair[1] - pair[0] - 1.0).abs() < 1e-9));
     }
 }

@@ -49,6 +49,16 @@ impl Layout {
         slot.ok_or_else(|| internal(&format!("`{expr}` was used but not requested")))
     }
 
+    pub fn slots(&self, exprs: &[Expr]) -> Result<Vec<usize>> {
+        exprs.iter().map(|expr| self.slot(expr)).collect()
+    }
+
+    /// A variable's value as a term name shows it.
+    pub fn label(&self, slot: usize, value: f64) -> String {
+        let dictionary = self.variables[slot].dictionary.as_ref();
+        dictionary.map_or_else(|| value.to_string(), |dictionary| dictionary.label(value as usize))
+    }
+
     pub fn stride(&self) -> i64 {
         self.time.as_ref().map_or(1, |time| time.stride)
     }

@@ -1,11 +1,21 @@
 //! Sums over individuals: the only way an estimator sees the data.
 
+pub mod census;
 mod chunk;
+pub mod coverage;
+pub mod design;
 pub mod erased;
+pub mod expand;
 mod layout;
+pub mod level_sums;
 mod merge;
+pub mod moments;
 pub mod runner;
+mod sample;
 pub mod scheduler;
+mod survey;
+pub mod transforms;
+mod view;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,7 +26,10 @@ pub(crate) use erased::register;
 pub use layout::{Dictionary, Layout, TimeAxis, Variable};
 pub(crate) use merge::sums;
 pub use merge::{Extremes, Merge};
+pub use sample::{Rows, Rule, Sample, SampleSpec};
 pub use scheduler::Data;
+pub use survey::{Blueprint, Part, Survey};
+pub use view::{Frame, Transform, View, totals};
 
 /// A description of a sum over individuals. It and its sum are serialisable, so that any runner can serve it.
 /// Declare each one with [`register!`].

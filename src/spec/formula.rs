@@ -89,6 +89,14 @@ impl Display for Term {
     }
 }
 
+impl Display for Effect {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let slopes: Vec<String> = self.slopes.iter().map(Expr::to_string).collect();
+        out.write_str(&self.keys.join("^"))?;
+        if slopes.is_empty() { Ok(()) } else { write!(out, "[{}]", slopes.join(",")) }
+    }
+}
+
 impl TermList {
     pub fn flatten(lists: &[TermList]) -> Vec<Term> {
         let mut terms = Vec::new();

@@ -1,0 +1,307 @@
+//! The middle of a sandwich covariance, summed from scores. It never asks which estimator the scores came from.
+//!
+//! White (1980); Liang and Zeger (1986); Cameron, Gelbach and Miller (2011); Newey and West (1987); Driscoll and
+//! Kraay (1998).
+
+use serde::{Deserialize, Serialize};
+
+use super::pcse::Contemporaneous;
+use crate::error::{Result, bail, quoted};
+use crate::estimator::{Fit, Needs};
+use crate::numeric::{Matrix, factor, vector};
+use crate::pass::level_sums::{Key, LevelSums};
+use crate::pass::{Chunk, Data, Layout, Merge, Rows, View, sums, totals};
+use crate::spec::expr::Expr;
+use crate::spec::model::Vcov;
+
+/// Below this many clusters, cluster-robust tests reject too often (Cameron and Miller 2015).
+const FEW_CLUSTERS: f64 = 30.0;
+
+/// Which scores may be correlated.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Scheme {
+    kind: Kind,
+    /// In words.
+    pub name: String,
+    most_levels: usize,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Kind {
+    Rows,
+    Clusters(Vec<Grouping>),
+    NeweyWest(Bartlett),
+    DriscollKraay(Bartlett),
+    Pcse(Contemporaneous),
+}
+
+/// The intersection of some cluster columns.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Grouping {
+    /// The columns other than the id.
+    pub key: Key,
+    pub by_individual: bool,
+    columns: usize,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Bartlett {
+    lags: i64,
+    stride: i64,
+}
+
+sums! {
+    struct GroupSum {
+        /// Of groups that lie inside one individual, and so are complete within a chunk.
+        products: Matrix,
+        complete: f64,
+        open: LevelSums,
+        splits_individuals: bool,
+    }
+}
+
+sums! {
+    pub struct MeatSum {
+        products: Matrix,
+        groups: Vec<GroupSum>,
+        periods: LevelSums,
+    }
+}
+
+pub struct Meat {
+    /// Without any small-sample factor.
+    pub matrix: Matrix,
+    /// The number of clusters (the least, with several columns), or of periods for Driscoll-Kraay.
+    pub groups: Option<f64>,
+    /// Whether an individual's effect costs no degree of freedom, as each lies inside one cluster.
+    pub nests_individuals: bool,
+    is_clustered: bool,
+    is_multiway: bool,
+}
+
+/// The cluster columns other than `id`, which must be present in every row used.
+pub fn cluster_variables(vcov: &Vcov, id: Option<&str>) -> Vec<Expr> {
+    vcov.cluster_columns().iter().filter(|name| Some(name.as_str()) != id).cloned().map(Expr::Levels).collect()
+}
+
+/// Adds the id or time column that a covariance depends on.
+pub fn with_vcov_needs(mut needs: Needs, vcov: &Vcov) -> Needs {
+    match vcov {
+        Vcov::Cluster(columns) if columns.is_empty() && needs.group_by.is_none() => {
+            needs.id = needs.id.or(Some("`vcov: cluster`"))
+        }
+        Vcov::NeweyWest(_) | Vcov::DriscollKraay(_) => needs.time = needs.time.or(Some("this `vcov`")),
+        Vcov::Pcse => (needs.id, needs.time) = (needs.id.or(Some("`vcov: pcse`")), needs.time.or(Some("`vcov: pcse`"))),
+        _ => {}
+    }
+    needs
+}
+
+impl Scheme {
+    /// For scores `width` wide on the rows of `view`. `iid`, `opg`, `robust` and `hc1` all treat rows as independent.
+    pub fn new(vcov: &Vcov, data: &Data, view: &View, width: usize) -> Result<Self> {
+        let bartlett = |lags: &u32| Bartlett { lags: i64::from(*lags), stride: data.layout.stride() };
+        let (kind, name) = match vcov {
+            Vcov::Iid | Vcov::Opg => (Kind::Rows, vcov.name().to_owned()),
+            Vcov::Robust | Vcov::Hc1 => (Kind::Rows, "robust".to_owned()),
+            Vcov::NeweyWest(lags) => (Kind::NeweyWest(bartlett(lags)), format!("Newey-West, {lags} lags")),
+            Vcov::DriscollKraay(lags) => (Kind::DriscollKraay(bartlett(lags)), format!("Driscoll-Kraay, {lags} lags")),
+            Vcov::Pcse => (Kind::Pcse(Contemporaneous::new(data, view, width)?), "panel-corrected".to_owned()),
+            Vcov::Cluster(_) => {
+                let columns = cluster_names(vcov, data.layout);
+                (Kind::Clusters(groupings(data, columns, width)?), format!("clustered by {}", columns.join(" and ")))
+            }
+        };
+        Ok(Self { kind, name, most_levels: data.state_budget() / LevelSums::level_bytes(width) })
+    }
+
+    /// A row's score is its row of `columns` times its factor and its weight. `rows` may be
+    /// [collapsed](Rows::collapsed), for scores that belong to whole individuals.
+    pub fn add(&self, sum: &mut MeatSum, chunk: &Chunk, rows: &Rows, columns: &Matrix, factors: &[f64]) -> Result<()> {
+        let weighted = rows.weighted(factors);
+        match &self.kind {
+            Kind::Rows => {
+                // A row that stands for f rows adds f outer products, not the product of their sum.
+                let each = |row: usize| weighted[row] / rows.count_of(row..row + 1).sqrt();
+                sum.products.merge(columns.scaled_rows(&(0..rows.len()).map(each).collect::<Vec<_>>()).gram());
+            }
+            Kind::Clusters(groupings) => {
+                sum.groups.resize_with(groupings.len(), GroupSum::default);
+                for (grouping, sum) in groupings.iter().zip(&mut sum.groups) {
+                    grouping.add(sum, chunk, rows, columns, &weighted);
+                }
+            }
+            Kind::NeweyWest(bartlett) => {
+                sum.products.merge(bartlett.products(&rows.offsets, &rows.periods, &columns.scaled_rows(&weighted)));
+            }
+            Kind::DriscollKraay(_) => {
+                sum.periods.add(
+                    &rows.periods.iter().map(|&period| period as u64).collect::<Vec<_>>(),
+                    columns,
+                    &weighted,
+                );
+            }
+            Kind::Pcse(contemporaneous) => sum.products.merge(contemporaneous.products(rows, columns, factors)),
+        }
+        self.check(sum)
+    }
+
+    /// Call it from [`Pass::check`](crate::pass::Pass::check).
+    pub fn check(&self, sum: &MeatSum) -> Result<()> {
+        if sum.periods.len() + sum.groups.iter().map(|group| group.open.len()).sum::<usize>() > self.most_levels {
+            bail!(
+                Model,
+                "the sums of more than {} clusters do not fit in memory; cluster on coarser groups, or raise --memory-limit",
+                self.most_levels
+            );
+        }
+        Ok(())
+    }
+
+    pub fn finish(&self, sum: MeatSum) -> Result<Meat> {
+        let mut meat = Meat {
+            matrix: sum.products,
+            groups: None,
+            nests_individuals: false,
+            is_clustered: false,
+            is_multiway: false,
+        };
+        match &self.kind {
+            Kind::Rows | Kind::NeweyWest(_) => {}
+            Kind::Pcse(contemporaneous) => meat.matrix = contemporaneous.meat(&meat.matrix),
+            Kind::DriscollKraay(bartlett) => {
+                let mut periods: Vec<(u64, &[f64])> = sum.periods.iter().collect();
+                periods.sort_by_key(|(period, _)| *period);
+                let width = periods.first().map_or(0, |(_, scores)| scores.len());
+                let scores = Matrix::from_columns(width, periods.iter().map(|(_, scores)| scores)).transposed();
+                let times: Vec<i64> = periods.iter().map(|(period, _)| *period as i64).collect();
+                meat.matrix = bartlett.products(&[0, times.len()], &times, &scores);
+                (meat.groups, meat.nests_individuals) = (Some(times.len() as f64), true);
+            }
+            Kind::Clusters(groupings) => {
+                (meat.is_clustered, meat.is_multiway) = (true, groupings.len() > 1);
+                for (grouping, mut sum) in groupings.iter().zip(sum.groups) {
+                    sum.products.merge(sum.open.outer_products());
+                    meat.matrix.merge(sum.products.scaled(if grouping.columns % 2 == 1 { 1.0 } else { -1.0 }));
+                    if grouping.columns == 1 {
+                        let count = sum.complete + sum.open.len() as f64;
+                        meat.groups = Some(meat.groups.map_or(count, |least| least.min(count)));
+                        meat.nests_individuals |= !sum.splits_individuals;
+                    }
+                }
+            }
+        }
+        if meat.groups.is_some_and(|groups| groups < 2.0) {
+            bail!(
+                Model,
+                "standard errors that are {} need at least two groups, and the sample has one; choose another `vcov`",
+                self.name
+            );
+        }
+        Ok(meat)
+    }
+}
+
+fn cluster_names<'a>(vcov: &'a Vcov, layout: &'a Layout) -> &'a [String] {
+    match vcov {
+        Vcov::Cluster(columns) if columns.is_empty() => layout.id.as_slice(),
+        other => other.cluster_columns(),
+    }
+}
+
+/// Each of the covariance's cluster columns alone.
+pub fn cluster_columns(vcov: &Vcov, layout: &Layout) -> Result<Vec<Grouping>> {
+    cluster_names(vcov, layout).iter().map(|name| Grouping::new(layout, [name].into_iter())).collect()
+}
+
+/// Every intersection of the columns, for inclusion and exclusion.
+fn groupings(data: &Data, columns: &[String], width: usize) -> Result<Vec<Grouping>> {
+    let chosen = |subset: usize| {
+        columns.iter().enumerate().filter(move |(place, _)| subset >> place & 1 == 1).map(|(_, name)| name)
+    };
+    let groupings =
+        (1..1 << columns.len()).map(|subset| Grouping::new(data.layout, chosen(subset))).collect::<Result<Vec<_>>>()?;
+    let open = groupings.iter().filter(|grouping| grouping.columns == 1 && !grouping.by_individual);
+    let bytes = open.map(|grouping| grouping.key.range as usize).sum::<usize>() * LevelSums::level_bytes(width);
+    data.claim(
+        bytes,
+        &format!("the sums for the clusters of {}", quoted(columns)),
+        "make the finest cluster column `data.id`",
+    )?;
+    Ok(groupings)
+}
+
+impl Grouping {
+    fn new<'a>(layout: &Layout, columns: impl Iterator<Item = &'a String>) -> Result<Self> {
+        let (ids, others): (Vec<&String>, Vec<&String>) = columns.partition(|name| layout.id.as_ref() == Some(name));
+        Ok(Self { key: Key::new(layout, &others)?, by_individual: !ids.is_empty(), columns: ids.len() + others.len() })
+    }
+
+    fn add(&self, sum: &mut GroupSum, chunk: &Chunk, rows: &Rows, columns: &Matrix, factors: &[f64]) {
+        let complete = if self.by_individual && self.columns == 1 {
+            totals(&rows.offsets, columns, Some(factors))
+        } else if self.by_individual {
+            let keys = self.key.of(chunk, rows);
+            let (mut order, mut offsets): (Vec<usize>, _) = ((0..rows.len()).collect(), vec![0]);
+            for block in rows.blocks() {
+                order[block.clone()].sort_by_key(|&row| keys[row]);
+                let ends =
+                    order[block.clone()].chunk_by(|&a, &b| keys[a] == keys[b]).scan(block.start, |end, group| {
+                        *end += group.len();
+                        Some(*end)
+                    });
+                offsets.extend(ends);
+            }
+            totals(&offsets, &columns.pick_rows(&order), Some(&vector::pick(factors, &order)))
+        } else {
+            let keys = self.key.of(chunk, rows);
+            sum.splits_individuals |= rows.blocks().any(|block| keys[block].windows(2).any(|pair| pair[0] != pair[1]));
+            return sum.open.add(&keys, columns, factors);
+        };
+        sum.complete += complete.rows() as f64;
+        sum.products.merge(complete.gram());
+    }
+}
+
+impl Bartlett {
+    /// `Σ k(t − s) s_t s_s'` over pairs of rows in one block, with `k(j) = 1 − j/(L + 1)`.
+    fn products(self, offsets: &[usize], periods: &[i64], scores: &Matrix) -> Matrix {
+        let mut earlier = scores.clone().scaled(0.5);
+        for block in crate::pass::blocks(offsets) {
+            for row in block.clone() {
+                let distances = (block.start..row).rev().map(|other| (other, periods[row] - periods[other]));
+                for (other, distance) in distances.take_while(|(_, distance)| *distance <= self.lags * self.stride) {
+                    let weight = 1.0 - distance as f64 / ((self.lags + 1) * self.stride) as f64;
+                    (0..scores.cols()).for_each(|col| earlier[(row, col)] += weight * scores[(other, col)]);
+                }
+            }
+        }
+        scores.t_times(&earlier).plus_transpose()
+    }
+}
+
+impl Meat {
+    /// `C/(C − 1)`, where there are groups.
+    pub fn group_factor(&self) -> Option<f64> {
+        self.groups.map(|groups| groups / (groups - 1.0))
+    }
+
+    /// The covariance without its negative eigenvalues, if it is multi-way and has any.
+    pub fn repaired(&self, covariance: &Matrix) -> Option<Matrix> {
+        self.is_multiway.then(|| factor::without_negative_eigenvalues(covariance)).flatten()
+    }
+
+    /// Records the cluster count, warns if it is small, and repairs the fit's covariance if it is multi-way and
+    /// not positive semi-definite.
+    pub fn report(&self, fit: &mut Fit) {
+        let Some(clusters) = self.groups.filter(|_| self.is_clustered) else { return };
+        fit.count("n_clusters", clusters);
+        if clusters < FEW_CLUSTERS {
+            fit.warn(format!("only {clusters} clusters: cluster-robust standard errors tend to be too small with fewer than {FEW_CLUSTERS}"));
+        }
+        if let Some(repaired) = self.repaired(&fit.covariance) {
+            fit.covariance = repaired;
+            fit.warn("the multi-way clustered covariance was not positive semi-definite; its negative eigenvalues were set to zero");
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The passes that accumulate cross-products.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::transforms::Blend;
+use super::{Chunk, Data, Merge, Pass, View, register, sums};
+use crate::error::{Result, bail};
+use crate::numeric::{Matrix, factor};
+
+/// A view's cross-products, `Σ w v v'`.
+#[derive(Serialize, Deserialize)]
+pub struct CrossProducts(pub View);
+
+/// A view's cross-products, split into those within and those between individuals.
+#[derive(Serialize, Deserialize)]
+pub struct SplitProducts {
+    view: View,
+    /// Whether individuals of each size are summed apart, as any transformation that depends on the size needs.
+    by_size: bool,
+    most_sizes: usize,
+}
+
+sums! {
+    #[derive(Clone)]
+    pub struct PanelMoments {
+        /// `Σ w (v − v̄)(v − v̄)'` over rows.
+        pub within: Matrix,
+        /// `Σ v̄ v̄'` over the individuals with each number of rows.
+        pub by_size: BTreeMap<u64, Matrix>,
+        /// In place of `by_size`: over all individuals, weighted by their total weight and not.
+        pooled: [Matrix; 2],
+    }
+}
+
+/// Refuses a design whose `copies` of a square matrix would not fit in memory.
+pub fn claim_products(data: &Data, width: usize, copies: usize) -> Result<()> {
+    let what = format!("the cross-products of {width} columns");
+    data.claim_sum(copies * width * width, &what, "absorb large factors with `| name`")
+}
+
+register!(CrossProducts);
+
+impl CrossProducts {
+    pub fn new(data: &Data, view: &View) -> Result<Self> {
+        claim_products(data, view.design.width(), 2).map(|()| Self(view.clone()))
+    }
+}
+
+impl Pass for CrossProducts {
+    type Sum = Matrix;
+
+    fn add(&self, sum: &mut Matrix, chunk: &Chunk) -> Result<()> {
+        sum.merge(self.0.frame(chunk)?.gram());
+        Ok(())
+    }
+}
+
+register!(SplitProducts);
+
+impl SplitProducts {
+    /// `by_size` needs an unweighted sample.
+    pub fn new(data: &Data, view: &View, by_size: bool) -> Result<Self> {
+        let width = view.design.width();
+        claim_products(data, width, 3)?;
+        // A narrow design is split by size anyway, so that models with the same terms ask for the same pass.
+        let is_short = data.layout.time.as_ref().is_some_and(|time| time.span <= 64);
+        let by_size = by_size || (width <= 32 && is_short && !view.sample.is_weighted());
+        Ok(Self { view: view.clone(), by_size, most_sizes: data.state_budget() / (24 * width * width) })
+    }
+}
+
+impl Pass for SplitProducts {
+    type Sum = PanelMoments;
+
+    fn add(&self, sum: &mut PanelMoments, chunk: &Chunk) -> Result<()> {
+        let mut frame = self.view.frame(chunk)?;
+        let means = frame.demean();
+        sum.within.merge(frame.gram());
+        if !self.by_size {
+            let roots: Vec<f64> = frame.rows.blocks().map(|block| frame.rows.weight_of(block).sqrt()).collect();
+            sum.pooled.merge([means.scaled_rows(&roots).gram(), means.gram()]);
+            return Ok(());
+        }
+        let sizes: Vec<usize> = frame.rows.blocks().map(|block| block.len()).collect();
+        let mut order: Vec<usize> = (0..sizes.len()).collect();
+        order.sort_by_key(|&individual| sizes[individual]);
+        for class in order.chunk_by(|&a, &b| sizes[a] == sizes[b]) {
+            let gram = if class.len() == sizes.len() { means.gram() } else { means.pick_rows(class).gram() };
+            sum.by_size.entry(sizes[class[0]] as u64).or_default().merge(gram);
+        }
+        self.check(sum)
+    }
+
+    fn check(&self, sum: &PanelMoments) -> Result<()> {
+        if sum.by_size.len() > self.most_sizes {
+            bail!(
+                Model,
+                "cross-products for more than {} different panel lengths do not fit in memory; raise --memory-limit",
+                self.most_sizes
+            );
+        }
+        Ok(())
+    }
+}
+
+impl PanelMoments {
+    /// `Σ weight(T) v̄ v̄'` over individuals. Needs the split by size.
+    pub fn between(&self, weight: impl Fn(f64) -> f64) -> Matrix {
+        let mut sum = Matrix::zeros(self.within.rows(), self.within.cols());
+        self.by_size.iter().for_each(|(&size, gram)| sum.add_scaled(weight(size as f64), gram));
+        sum
+    }
+
+    /// `Σ v̄ v̄'` over rows, with their weights.
+    pub fn between_rows(&self) -> Matrix {
+        if self.by_size.is_empty() { self.pooled[0].clone() } else { self.between(|size| size) }
+    }
+
+    /// `Σ v̄ v̄'` over individuals.
+    pub fn between_individuals(&self) -> Matrix {
+        if self.by_size.is_empty() { self.pooled[1].clone() } else { self.between(|_| 1.0) }
+    }
+
+    /// `Σ w v v'` over rows.
+    pub fn total(&self) -> Matrix {
+        let mut total = self.between_rows();
+        total.add_scaled(1.0, &self.within);
+        total
+    }
+
+    /// A root of the cross-products that the view would have after [`Blends`](super::transforms::Blends), without
+    /// another pass. Needs the split by size.
+    pub fn blended_root(&self, blends: &[Blend]) -> Matrix {
+        let width = self.within.cols();
+        let within = factor::root(&self.within);
+        let copies: Vec<Matrix> = blends.iter().map(|blend| within.clone().scaled(blend.within)).collect();
+        let mut between = Matrix::zeros(width * blends.len(), width * blends.len());
+        for (row, a) in blends.iter().enumerate() {
+            for (col, b) in blends.iter().enumerate() {
+                between.add_block(
+                    row * width,
+                    col * width,
+                    1.0,
+                    &self.between(|size| size * a.on_means(size) * b.on_means(size)),
+                );
+            }
+        }
+        Matrix::stacked(between.cols(), &[factor::root(&between), Matrix::beside(within.rows(), &copies)])
+    }
+}

@@ -1,0 +1,114 @@
+//! The transformations of the static panel estimators.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Chunk, Frame, Layout, Rows, Transform};
+use crate::error::{Result, bail};
+use crate::numeric::Matrix;
+use crate::spec::expr::Expr;
+use crate::spec::model::Vcov;
+
+/// Deviations from the individual's means. The constant stays 1, so that grand means can be added back as centres.
+#[derive(Serialize, Deserialize)]
+pub struct Within;
+
+/// One row for each individual: its means.
+#[derive(Serialize, Deserialize)]
+pub struct Between;
+
+/// `within × (v − v̄) + between × v̄ / √(1 + T × ratio)`.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Blend {
+    pub within: f64,
+    pub between: f64,
+    /// `σ_u² / σ_e²`.
+    pub ratio: f64,
+}
+
+/// A copy of all columns for each blend, side by side.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Blends(pub Vec<Blend>);
+
+/// Changes nothing, but refuses cluster columns that vary inside an individual, whose rows have one score together.
+#[derive(Serialize, Deserialize)]
+pub struct WholeIndividuals(Vec<(usize, String)>);
+
+impl WholeIndividuals {
+    pub fn in_clusters(layout: &Layout, vcov: &Vcov) -> Result<Self> {
+        let others = vcov.cluster_columns().iter().filter(|name| layout.id.as_ref() != Some(name));
+        others
+            .map(|name| Ok((layout.slot(&Expr::Levels(name.clone()))?, name.clone())))
+            .collect::<Result<_>>()
+            .map(Self)
+    }
+
+    pub fn check(&self, chunk: &Chunk, rows: &Rows) -> Result<()> {
+        for (slot, name) in &self.0 {
+            let clusters = rows.take(chunk.columns[*slot]);
+            if rows.blocks().any(|block| clusters[block].windows(2).any(|pair| pair[0] != pair[1])) {
+                bail!(
+                    Model,
+                    "some individuals lie in several clusters of `{name}`, which this estimator cannot split; cluster on a column that is constant within individuals"
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+#[typetag::serde]
+impl Transform for WholeIndividuals {
+    fn apply(&self, chunk: &Chunk, frame: &mut Frame) -> Result<()> {
+        self.check(chunk, &frame.rows)
+    }
+}
+
+impl Blend {
+    pub const POOLED: Self = Self::quasi_demeaned(0.0);
+    pub const DEMEANED: Self = Self { between: 0.0, ..Self::POOLED };
+    pub const MEANS: Self = Self { within: 0.0, ..Self::POOLED };
+
+    /// `v − θ v̄`, the random-effects transformation.
+    pub const fn quasi_demeaned(ratio: f64) -> Self {
+        Self { within: 1.0, between: 1.0, ratio }
+    }
+
+    pub fn on_means(self, size: f64) -> f64 {
+        self.between / (1.0 + size * self.ratio).sqrt()
+    }
+}
+
+#[typetag::serde]
+impl Transform for Within {
+    fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
+        frame.demean();
+        frame.values.col_mut(0).fill(1.0);
+        Ok(())
+    }
+}
+
+#[typetag::serde]
+impl Transform for Between {
+    fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
+        *frame = Frame { values: frame.means(), rows: frame.rows.collapsed() };
+        Ok(())
+    }
+}
+
+#[typetag::serde]
+impl Transform for Blends {
+    fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
+        let (means, rows, width) = (frame.means(), &frame.rows, frame.values.cols() * self.0.len());
+        let mut blended = Vec::with_capacity(rows.len() * width);
+        for blend in &self.0 {
+            let shares: Vec<f64> = rows.blocks().map(|block| blend.on_means(rows.weight_of(block))).collect();
+            for (column, means) in frame.values.columns().zip(means.columns()) {
+                for ((block, mean), share) in rows.blocks().zip(means).zip(&shares) {
+                    blended.extend(column[block].iter().map(|value| blend.within * (value - mean) + share * mean));
+                }
+            }
+        }
+        frame.values = Matrix::from_values(rows.len(), width, blended);
+        Ok(())
+    }
+}
