@@ -18,6 +18,7 @@ pub struct Moments {
     pub names: Vec<String>,
 }
 
+#[derive(Clone)]
 pub struct Step {
     pub coefficients: Vec<f64>,
     /// `G` with `GG' = (X'ZWZ'X)⁻¹`, one column for each free coefficient.

@@ -219,7 +219,7 @@ fn mask_variables(text: &str) -> (String, Vec<&str>) {
         masked.push_str(before);
         let end = after.find(['}', '\n', '$']).filter(|&end| after[end..].starts_with('}'));
         match end {
-            Some(end) => masked.push_str(&format!("{OPEN}{}{CLOSE}", references.len())),
+            Some(_) => masked.push_str(&format!("{OPEN}{}{CLOSE}", references.len())),
             None => masked.push_str("${"),
         }
         references.extend(end.map(|end| &after[..end]));
