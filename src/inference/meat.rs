@@ -10,7 +10,7 @@ use crate::error::{Result, bail, quoted};
 use crate::estimator::{Fit, Needs};
 use crate::numeric::{Matrix, factor, vector};
 use crate::pass::level_sums::{Key, LevelSums};
-use crate::pass::{Chunk, Data, Layout, Merge, Rows, View, sums, totals};
+use crate::pass::{Chunk, Data, Layout, Merge, Places, Rows, View, sums, totals};
 use crate::spec::expr::Expr;
 use crate::spec::model::Vcov;
 
@@ -118,30 +118,43 @@ impl Scheme {
     /// A row's score is its row of `columns` times its factor and its weight. `rows` may be
     /// [collapsed](Rows::collapsed), for scores that belong to whole individuals.
     pub fn add(&self, sum: &mut MeatSum, chunk: &Chunk, rows: &Rows, columns: &Matrix, factors: &[f64]) -> Result<()> {
+        self.add_at((sum, &Places::All), chunk, rows, columns, factors)
+    }
+
+    /// As [`Scheme::add`], for a piece's columns.
+    pub fn add_at(
+        &self,
+        (sum, places): (&mut MeatSum, &Places),
+        chunk: &Chunk,
+        rows: &Rows,
+        columns: &Matrix,
+        factors: &[f64],
+    ) -> Result<()> {
         let weighted = rows.weighted(factors);
         match &self.kind {
             Kind::Rows => {
                 // A row that stands for f rows adds f outer products, not the product of their sum.
                 let each = |row: usize| weighted[row] / rows.count_of(row..row + 1).sqrt();
-                sum.products.merge(columns.scaled_rows(&(0..rows.len()).map(each).collect::<Vec<_>>()).gram());
+                let scores = columns.scaled_rows(&(0..rows.len()).map(each).collect::<Vec<_>>());
+                places.add_square(&mut sum.products, scores.gram());
             }
             Kind::Clusters(groupings) => {
                 sum.groups.resize_with(groupings.len(), GroupSum::default);
                 for (grouping, sum) in groupings.iter().zip(&mut sum.groups) {
-                    grouping.add(sum, chunk, rows, columns, &weighted);
+                    grouping.add((sum, places), chunk, rows, columns, &weighted);
                 }
             }
             Kind::NeweyWest(bartlett) => {
-                sum.products.merge(bartlett.products(&rows.offsets, &rows.periods, &columns.scaled_rows(&weighted)));
+                let products = bartlett.products(&rows.offsets, &rows.periods, &columns.scaled_rows(&weighted));
+                places.add_square(&mut sum.products, products);
             }
             Kind::DriscollKraay(_) => {
-                sum.periods.add(
-                    &rows.periods.iter().map(|&period| period as u64).collect::<Vec<_>>(),
-                    columns,
-                    &weighted,
-                );
+                let periods: Vec<u64> = rows.periods.iter().map(|&period| period as u64).collect();
+                sum.periods.add_at(places, &periods, columns, &weighted);
             }
-            Kind::Pcse(contemporaneous) => sum.products.merge(contemporaneous.products(rows, columns, factors)),
+            Kind::Pcse(contemporaneous) => {
+                sum.products.merge(contemporaneous.products(rows, &places.widen(columns), factors))
+            }
         }
         self.check(sum)
     }
@@ -237,7 +250,14 @@ impl Grouping {
         Ok(Self { key: Key::new(layout, &others)?, by_individual: !ids.is_empty(), columns: ids.len() + others.len() })
     }
 
-    fn add(&self, sum: &mut GroupSum, chunk: &Chunk, rows: &Rows, columns: &Matrix, factors: &[f64]) {
+    fn add(
+        &self,
+        (sum, places): (&mut GroupSum, &Places),
+        chunk: &Chunk,
+        rows: &Rows,
+        columns: &Matrix,
+        factors: &[f64],
+    ) {
         let complete = if self.by_individual && self.columns == 1 {
             totals(&rows.offsets, columns, Some(factors))
         } else if self.by_individual {
@@ -256,10 +276,10 @@ impl Grouping {
         } else {
             let keys = self.key.of(chunk, rows);
             sum.splits_individuals |= rows.blocks().any(|block| keys[block].windows(2).any(|pair| pair[0] != pair[1]));
-            return sum.open.add(&keys, columns, factors);
+            return sum.open.add_at(places, &keys, columns, factors);
         };
         sum.complete += complete.rows() as f64;
-        sum.products.merge(complete.gram());
+        places.add_square(&mut sum.products, complete.gram());
     }
 }
 

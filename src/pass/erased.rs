@@ -16,6 +16,7 @@ pub trait AnyPass: Send + Sync {
     fn encode(&self) -> Result<Vec<u8>>;
     fn encode_sum(&self, sum: AnySum) -> Result<Vec<u8>>;
     fn decode_sum(&self, bytes: &[u8]) -> Result<AnySum>;
+    fn copy_sum(&self, sum: &mut AnySum) -> Result<AnySum>;
 }
 
 pub fn typed<P: Pass>(sum: AnySum) -> Result<P::Sum> {
@@ -59,6 +60,10 @@ impl<P: Pass> AnyPass for P {
 
     fn decode_sum(&self, bytes: &[u8]) -> Result<AnySum> {
         Ok(Box::new(coded(postcard::from_bytes::<P::Sum>(bytes))?))
+    }
+
+    fn copy_sum(&self, sum: &mut AnySum) -> Result<AnySum> {
+        self.decode_sum(&coded(postcard::to_stdvec(typed_mut::<P>(sum)?))?)
     }
 }
 

@@ -3,7 +3,7 @@
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
-use super::{Chunk, Layout, Merge, Rows};
+use super::{Chunk, Layout, Merge, Places, Rows};
 use crate::error::{Result, fault};
 use crate::numeric::{Matrix, vector};
 use crate::spec::expr::Expr;
@@ -64,12 +64,18 @@ impl LevelSums {
 
     /// Adds each row of `values`, times its factor, to the sums of its key.
     pub fn add(&mut self, keys: &[u64], values: &Matrix, factors: &[f64]) {
-        self.width = values.cols();
+        self.add_at(&Places::All, keys, values, factors);
+    }
+
+    /// As [`LevelSums::add`], for a piece's columns.
+    pub fn add_at(&mut self, places: &Places, keys: &[u64], values: &Matrix, factors: &[f64]) {
+        self.width = places.width(values.cols());
         let mut start = 0;
         for run in keys.chunk_by(|a, b| a == b) {
             let rows = start..start + run.len();
-            for (sum, column) in self.entry(run[0]).iter_mut().zip(values.columns()) {
-                *sum += column[rows.clone()].iter().zip(&factors[rows.clone()]).map(|(a, b)| a * b).sum::<f64>();
+            let (sums, factors) = (self.entry(run[0]), &factors[rows.clone()]);
+            for (col, column) in values.columns().enumerate() {
+                sums[places.of(col)] += column[rows.clone()].iter().zip(factors).map(|(a, b)| a * b).sum::<f64>();
             }
             start = rows.end;
         }

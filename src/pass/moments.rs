@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::transforms::Blend;
-use super::{Chunk, Data, Merge, Pass, View, register, sums};
+use super::{Chunk, Data, Pass, Places, Rows, View, register, sums};
 use crate::error::{Result, bail};
 use crate::numeric::{Matrix, factor};
 
@@ -52,8 +52,10 @@ impl Pass for CrossProducts {
     type Sum = Matrix;
 
     fn add(&self, sum: &mut Matrix, chunk: &Chunk) -> Result<()> {
-        sum.merge(self.0.frame(chunk)?.gram());
-        Ok(())
+        self.0.pieces(chunk, |frame, places| {
+            places.add_square(sum, frame.gram());
+            Ok(())
+        })
     }
 }
 
@@ -75,21 +77,15 @@ impl Pass for SplitProducts {
     type Sum = PanelMoments;
 
     fn add(&self, sum: &mut PanelMoments, chunk: &Chunk) -> Result<()> {
-        let mut frame = self.view.frame(chunk)?;
-        let means = frame.demean();
-        sum.within.merge(frame.gram());
-        if !self.by_size {
-            let roots: Vec<f64> = frame.rows.blocks().map(|block| frame.rows.weight_of(block).sqrt()).collect();
-            sum.pooled.merge([means.scaled_rows(&roots).gram(), means.gram()]);
-            return Ok(());
-        }
-        let sizes: Vec<usize> = frame.rows.blocks().map(|block| block.len()).collect();
-        let mut order: Vec<usize> = (0..sizes.len()).collect();
-        order.sort_by_key(|&individual| sizes[individual]);
-        for class in order.chunk_by(|&a, &b| sizes[a] == sizes[b]) {
-            let gram = if class.len() == sizes.len() { means.gram() } else { means.pick_rows(class).gram() };
-            sum.by_size.entry(sizes[class[0]] as u64).or_default().merge(gram);
-        }
+        self.view.pieces(chunk, |mut frame, places| {
+            let means = frame.demean();
+            places.add_square(&mut sum.within, frame.gram());
+            match self.by_size {
+                true => sum.add_by_size(&frame.rows, &means, places),
+                false => sum.add_pooled(&frame.rows, &means, places),
+            }
+            Ok(())
+        })?;
         self.check(sum)
     }
 
@@ -106,6 +102,22 @@ impl Pass for SplitProducts {
 }
 
 impl PanelMoments {
+    fn add_pooled(&mut self, rows: &Rows, means: &Matrix, places: &Places) {
+        let roots: Vec<f64> = rows.blocks().map(|block| rows.weight_of(block).sqrt()).collect();
+        places.add_square(&mut self.pooled[0], means.scaled_rows(&roots).gram());
+        places.add_square(&mut self.pooled[1], means.gram());
+    }
+
+    fn add_by_size(&mut self, rows: &Rows, means: &Matrix, places: &Places) {
+        let sizes: Vec<usize> = rows.blocks().map(|block| block.len()).collect();
+        let mut order: Vec<usize> = (0..sizes.len()).collect();
+        order.sort_by_key(|&individual| sizes[individual]);
+        for class in order.chunk_by(|&a, &b| sizes[a] == sizes[b]) {
+            let gram = if class.len() == sizes.len() { means.gram() } else { means.pick_rows(class).gram() };
+            places.add_square(self.by_size.entry(sizes[class[0]] as u64).or_default(), gram);
+        }
+    }
+
     /// `Σ weight(T) v̄ v̄'` over individuals. Needs the split by size.
     pub fn between(&self, weight: impl Fn(f64) -> f64) -> Matrix {
         let mut sum = Matrix::zeros(self.within.rows(), self.within.cols());

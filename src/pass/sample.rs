@@ -257,6 +257,20 @@ impl Rows {
         (rows, kept.index.into_iter().map(|row| row as usize).collect())
     }
 
+    /// The rows of some of the individuals.
+    pub fn of_individuals(&self, individuals: Range<usize>) -> Self {
+        let rows = self.offsets[individuals.start]..self.offsets[individuals.end];
+        let cut = |values: &Vec<f64>| values[rows.clone()].to_vec();
+        Self {
+            index: self.index[rows.clone()].to_vec(),
+            earlier: self.earlier.get(rows.clone()).unwrap_or_default().to_vec(),
+            offsets: self.offsets[individuals.start..=individuals.end].iter().map(|row| row - rows.start).collect(),
+            periods: self.periods[rows.clone()].to_vec(),
+            weights: self.weights.as_ref().map(cut),
+            frequencies: self.frequencies.as_ref().map(cut),
+        }
+    }
+
     /// One unweighted row for each individual: its first.
     pub fn collapsed(&self) -> Self {
         Self {

@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
+use indexmap::IndexMap;
+
 use super::erased::{AnyPass, AnySum, typed};
 use super::runner::{Request, Runner, Sums};
 use super::{Layout, Pass};
@@ -89,7 +91,7 @@ impl<'a> Scheduler<'a> {
         }
         let scan = self.scans.fetch_add(1, Ordering::Relaxed) + 1;
         let started = std::time::Instant::now();
-        let run = || contain(|| self.runner.run(&requests), internal);
+        let run = || contain(|| run_distinct(self.runner, &requests), internal);
         let mut sums = state.failure.clone().map_or_else(run, Err).map(Vec::into_iter);
         let passes: Vec<&str> = requests.iter().filter_map(|request| request.pass.name().rsplit("::").next()).collect();
         tracing::debug!(scan, ?passes, seconds = started.elapsed().as_secs_f64(), "scanned");
@@ -100,6 +102,28 @@ impl<'a> Scheduler<'a> {
         }
         self.served.notify_all();
     }
+}
+
+/// Models with the same terms ask for the same passes, which are then summed once.
+fn run_distinct(runner: &dyn Runner, requests: &[Request]) -> Result<Sums> {
+    let is_rivalled = |own: &Request| requests.iter().filter(|other| other.pass.name() == own.pass.name()).count() > 1;
+    let (mut distinct, mut places) = (IndexMap::new(), Vec::new());
+    for request in requests {
+        let content = if is_rivalled(request) { request.pass.encode()? } else { Vec::new() };
+        let entry = distinct.entry((request.pass.name(), request.every, content));
+        places.push(entry.index());
+        entry.or_insert_with(|| request.clone());
+    }
+    let mut sums: Vec<_> = runner.run(&distinct.into_values().collect::<Vec<_>>())?.into_iter().map(Some).collect();
+    let answer = |(index, request): (usize, &Request)| {
+        let sum = &mut sums[places[index]];
+        match sum {
+            Some(Ok(sum)) if places[index + 1..].contains(&places[index]) => request.pass.copy_sum(sum),
+            Some(Err(error)) => Err(error.clone()),
+            _ => sum.take().unwrap_or_else(|| Err(internal("a scan lost a pass"))),
+        }
+    };
+    Ok(requests.iter().enumerate().map(answer).collect())
 }
 
 impl Data<'_> {

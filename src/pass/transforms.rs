@@ -58,6 +58,10 @@ impl WholeIndividuals {
 
 #[typetag::serde]
 impl Transform for WholeIndividuals {
+    fn copies(&self) -> Option<usize> {
+        Some(1)
+    }
+
     fn apply(&self, chunk: &Chunk, frame: &mut Frame) -> Result<()> {
         self.check(chunk, &frame.rows)
     }
@@ -80,6 +84,10 @@ impl Blend {
 
 #[typetag::serde]
 impl Transform for Within {
+    fn copies(&self) -> Option<usize> {
+        Some(1)
+    }
+
     fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
         frame.demean();
         frame.values.col_mut(0).fill(1.0);
@@ -89,6 +97,10 @@ impl Transform for Within {
 
 #[typetag::serde]
 impl Transform for Between {
+    fn copies(&self) -> Option<usize> {
+        Some(1)
+    }
+
     fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
         *frame = Frame { values: frame.means(), rows: frame.rows.collapsed() };
         Ok(())
@@ -97,6 +109,10 @@ impl Transform for Between {
 
 #[typetag::serde]
 impl Transform for Blends {
+    fn copies(&self) -> Option<usize> {
+        Some(self.0.len())
+    }
+
     fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
         let (means, rows, width) = (frame.means(), &frame.rows, frame.values.cols() * self.0.len());
         let mut blended = Vec::with_capacity(rows.len() * width);

@@ -19,6 +19,11 @@ pub struct Frame {
 #[typetag::serde]
 pub trait Transform: Send + Sync {
     fn apply(&self, chunk: &Chunk, frame: &mut Frame) -> Result<()>;
+
+    /// How many copies of the columns it leaves, if it treats all but the constant alike and keeps zeros zero.
+    fn copies(&self) -> Option<usize> {
+        None
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -37,7 +42,10 @@ impl View {
 
     pub fn frame(&self, chunk: &Chunk) -> Result<Frame> {
         let rows = self.sample.rows(chunk)?;
-        let mut frame = Frame { values: self.design.gather(chunk, &rows), rows };
+        self.transformed(chunk, Frame { values: self.design.gather(chunk, &rows), rows })
+    }
+
+    pub(super) fn transformed(&self, chunk: &Chunk, mut frame: Frame) -> Result<Frame> {
         self.transforms.iter().try_for_each(|transform| transform.apply(chunk, &mut frame))?;
         Ok(frame)
     }

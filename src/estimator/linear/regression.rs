@@ -11,7 +11,7 @@ use crate::inference::meat::{Meat, MeatSum, Scheme};
 use crate::inference::wald;
 use crate::numeric::{Matrix, vector};
 use crate::pass::design::Column;
-use crate::pass::{Chunk, Data, Merge, Pass, View, register, sums};
+use crate::pass::{Chunk, Data, Frame, Pass, View, register, sums};
 use crate::results::TestResult;
 use crate::spec::model::Vcov;
 
@@ -69,18 +69,19 @@ impl Pass for Residuals {
     type Sum = Vec<ResidualSums>;
 
     fn add(&self, sums: &mut Self::Sum, chunk: &Chunk) -> Result<()> {
-        let frame = self.view.frame(chunk)?;
         sums.resize_with(self.residuals.len(), ResidualSums::default);
-        for (sum, combination) in sums.iter_mut().zip(&self.residuals) {
-            let residuals = frame.values.apply(combination);
-            let weighted = frame.rows.weighted(&residuals);
-            sum.ssr += vector::dot(&weighted, &residuals);
-            sum.products.merge(frame.values.t_apply(&weighted));
-            if let Some(scheme) = &self.scheme {
-                scheme.add(&mut sum.meat, chunk, &frame.rows, &frame.values, &residuals)?;
+        self.view.pieces(chunk, |Frame { rows, values }, places| {
+            for (sum, combination) in sums.iter_mut().zip(&self.residuals) {
+                let residuals = values.apply(&places.pick(combination));
+                let weighted = rows.weighted(&residuals);
+                sum.ssr += vector::dot(&weighted, &residuals);
+                places.add_vector(&mut sum.products, &values.t_apply(&weighted));
+                if let Some(scheme) = &self.scheme {
+                    scheme.add_at((&mut sum.meat, places), chunk, &rows, &values, &residuals)?;
+                }
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     fn check(&self, sums: &Self::Sum) -> Result<()> {
