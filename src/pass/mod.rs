@@ -2,6 +2,7 @@
 
 pub mod census;
 mod chunk;
+pub mod collect;
 pub mod coverage;
 pub mod design;
 pub mod erased;

@@ -128,3 +128,19 @@ impl Transform for Blends {
         Ok(())
     }
 }
+
+/// One row for each individual of a balanced panel: column `c` in period `t` becomes column `c × periods + t`.
+#[derive(Serialize, Deserialize)]
+pub struct Histories {
+    pub periods: usize,
+}
+
+#[typetag::serde]
+impl Transform for Histories {
+    fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
+        let (periods, rows) = (self.periods, frame.rows.collapsed());
+        let entry = |individual, col| frame.values[(individual * periods + col % periods, col / periods)];
+        *frame = Frame { values: Matrix::from_fn(rows.len(), frame.values.cols() * periods, entry), rows };
+        Ok(())
+    }
+}

@@ -1,0 +1,4 @@
+//! Linear models whose individual effect is correlated with the regressors in a stated way.
+
+pub mod chamberlain;
+pub mod hausman_taylor;
