@@ -1,9 +1,14 @@
 //! The estimators. Sums come in and a fit goes out: no files, Arrow or async.
 
 mod absorb;
+mod bayes;
+mod correlated;
 mod fit;
+mod gls;
+mod heterogeneous;
 mod linear;
 pub mod registry;
+mod spatial;
 
 use std::path::PathBuf;
 
@@ -22,9 +27,18 @@ pub const ESTIMATORS: &[Entry] = &[
     Entry::of::<linear::re::Re>("re"),
     Entry::of::<linear::mundlak::Mundlak>("mundlak"),
     // Other linear panel models
+    Entry::of::<correlated::hausman_taylor::HausmanTaylor>("hausman_taylor"),
+    Entry::of::<correlated::chamberlain::Chamberlain>("chamberlain"),
+    Entry::of::<gls::fgls::Fgls>("fgls"),
+    Entry::of::<gls::prais::Ar1>("ar1"),
+    Entry::of::<heterogeneous::mean_group::MeanGroup>("mean_group"),
+    Entry::of::<heterogeneous::swamy::Swamy>("swamy"),
     // GMM, dynamic panels and systems
     // Likelihood models
     // Nonlinear, spatial and Bayesian models
+    Entry::of::<spatial::lag::SpatialLag>("spatial_lag"),
+    Entry::of::<spatial::error::SpatialError>("spatial_error"),
+    Entry::of::<bayes::Bayes>("bayes"),
 ];
 
 pub trait Estimator: Send + Sync {
@@ -62,6 +76,8 @@ pub struct Needs {
     pub id: Option<&'static str>,
     /// Why the model needs `data.time`, if it does.
     pub time: Option<&'static str>,
+    /// A file of links between units, to be found in [`Data::edges`].
+    pub edges: Option<PathBuf>,
 }
 
 impl Needs {

@@ -20,7 +20,16 @@ pub fn two_sided(statistic: f64, df: Option<f64>) -> f64 {
 
 /// The `c` with `P(|T| ≤ c) = level`.
 pub fn critical_value(level: f64, df: Option<f64>) -> f64 {
-    let too_small = |value: f64| two_sided(value, df) > 1.0 - level;
+    bisect(|value| two_sided(value, df) > 1.0 - level)
+}
+
+/// The `c` with `P(χ² ≤ c) = share`.
+pub fn chi_squared_quantile(share: f64, df: f64) -> f64 {
+    bisect(|value| chi_squared_tail(value, df) > 1.0 - share)
+}
+
+/// The least positive value that is not `too_small`.
+fn bisect(too_small: impl Fn(f64) -> bool) -> f64 {
     let (mut low, mut high) = (0.0, 1.0);
     while too_small(high) {
         (low, high) = (high, 2.0 * high);

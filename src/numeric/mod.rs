@@ -1,6 +1,7 @@
 //! Linear algebra, distributions, quadrature and the optimiser. Nothing here knows about panels.
 
 pub mod bivariate;
+pub mod compressed;
 pub mod distribution;
 pub mod factor;
 pub mod jet;
@@ -8,6 +9,7 @@ pub mod linear_gmm;
 pub mod matrix;
 pub mod newton;
 pub mod normal;
+pub mod pencil;
 pub mod qr;
 pub mod quadrature;
 pub mod restriction;

@@ -11,6 +11,7 @@ mod axis;
 mod blueprint;
 mod buckets;
 mod census;
+pub mod edges;
 mod encode;
 mod group;
 mod keys;

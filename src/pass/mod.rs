@@ -5,6 +5,7 @@ mod chunk;
 pub mod collect;
 pub mod coverage;
 pub mod design;
+pub mod edges;
 pub mod erased;
 pub mod expand;
 mod layout;

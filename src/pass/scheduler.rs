@@ -8,6 +8,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
 use indexmap::IndexMap;
 
+use super::edges::EdgeList;
 use super::erased::{AnyPass, AnySum, typed};
 use super::runner::{Request, Runner, Sums};
 use super::{Layout, Pass};
@@ -41,6 +42,8 @@ struct State {
 /// A model's access to the panel. Scans wait for it until it is dropped, so move it to the thread that uses it.
 pub struct Data<'a> {
     pub layout: &'a Layout,
+    /// The edge list that the model asked for.
+    pub edges: Option<Arc<EdgeList>>,
     scheduler: &'a Scheduler<'a>,
     seat: usize,
     slots: Vec<usize>,
@@ -57,7 +60,7 @@ impl<'a> Scheduler<'a> {
         let slots = variables.iter().map(|expr| self.layout.slot(expr)).collect::<Result<_>>()?;
         let mut state = lock(&self.state);
         (state.seats, state.active) = (state.seats + 1, state.active + 1);
-        Ok(Data { layout: self.layout, scheduler: self, seat: state.seats, slots, claimed: Cell::new(0) })
+        Ok(Data { layout: self.layout, edges: None, scheduler: self, seat: state.seats, slots, claimed: Cell::new(0) })
     }
 
     pub fn scans(&self) -> usize {

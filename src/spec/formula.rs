@@ -136,6 +136,14 @@ impl Formula {
         Ok(self)
     }
 
+    /// Checks that no regressor has the name of one of the estimator's own parameters.
+    pub fn refuse_term(&self, name: &str) -> Result<()> {
+        if self.regressors.iter().any(|term| term.to_string() == name) {
+            bail!(Usage, "`{name}` is also the name of a parameter of this model; write the regressor as `I({name})`");
+        }
+        Ok(())
+    }
+
     fn validate(self) -> Result<Self> {
         let outcome = self.outcome.clone().map(Term::of);
         if let Some(term) =

@@ -95,6 +95,8 @@ impl Supports {
     };
     pub const LEAST_SQUARES: Self =
         Self { vcovs: &["iid", "robust", "hc1", "cluster", "newey_west", "driscoll_kraay", "pcse"], ..Self::BASIC };
+    /// None of the shared keys.
+    pub const PLAIN: Self = Self { constraints: false, vcovs: &["iid"], saves: &[], ..Self::BASIC };
     pub const WITH_EFFECTS: &[Saved] = &[Saved::Residuals, Saved::Fitted, Saved::Effects];
 
     pub const fn weighted(self, weighted: bool) -> Self {

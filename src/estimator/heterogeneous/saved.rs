@@ -37,7 +37,7 @@ pub(super) fn coefficients(
 
 impl RowValues for OwnCoefficients {
     fn names(&self) -> Vec<String> {
-        self.prediction.column_names(&self.terms.iter().map(|term| format!("effect/{term}")).collect::<Vec<_>>())
+        self.prediction.column_names(&self.terms.iter().map(|term| format!("effect_{term}")).collect::<Vec<_>>())
     }
 
     fn values(&self, chunk: &Chunk) -> Result<(Vec<u32>, Matrix)> {

@@ -152,6 +152,17 @@ impl Solution {
             && self.ssr > 1e-4 * terms.sum::<f64>().max(root.squares(outcome))
     }
 
+    /// For estimators that go on to model the residuals, which must be more than rounding error.
+    pub fn refuse_perfect_fit(&self, root: &Root) -> Result<()> {
+        if self.ssr <= 1e-13 * root.squares(&self.problem.outcome) {
+            bail!(
+                Model,
+                "the regressors fit the outcome exactly, so there are no errors to model; remove the term that repeats the outcome"
+            );
+        }
+        Ok(())
+    }
+
     /// One step of iterative refinement (Björck 1987), from the rows' own `Σ w v e` and `Σ w e²`.
     pub fn refine(&mut self, root: &Root, products: &[f64], ssr: f64) {
         let correction = self.centred_influence().apply(products);

@@ -18,8 +18,10 @@ use super::regression::{Absorbed, Estimation, Regression};
 use super::{diagnostics, instruments};
 use crate::error::{Result, bail};
 use crate::estimator::absorb::Absorbing;
+use crate::estimator::gls::effects_ar1::{self, Kind};
 use crate::estimator::registry::Options;
 use crate::estimator::{Estimator, Fit, Needs, Setting};
+use crate::numeric::Matrix;
 use crate::pass::Data;
 use crate::pass::census::Census;
 use crate::pass::design::Column;
@@ -30,7 +32,13 @@ use crate::spec::model::{ModelSpec, Supports, Vcov};
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Fe {}
+pub struct Fe {
+    /// Whether the errors follow an AR(1), as in Stata's `xtregar`.
+    #[serde(default)]
+    ar1: bool,
+    /// With `ar1`, an autocorrelation to use in place of the estimate.
+    rho_ar: Option<f64>,
+}
 
 struct FixedEffects {
     model: Linear,
@@ -40,6 +48,9 @@ struct FixedEffects {
 
 impl Options for Fe {
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
+        if effects_ar1::is_wanted(self.ar1, self.rho_ar)? {
+            return effects_ar1::build(Kind::Fixed, self.rho_ar, spec, setting);
+        }
         let diagnostics = diagnostics::supported(&spec)?;
         let supports =
             Supports { diagnostics, saves: Supports::WITH_EFFECTS, ..Supports::LEAST_SQUARES.weighted(true) };
@@ -88,12 +99,12 @@ pub fn estimate(model: &Linear, data: &Data) -> Result<Estimated> {
 
     let mut fit = model.start(data, &survey);
     let regression =
-        instruments::regress(data, &estimation, &demeaned(&equation, &moments), &model.spec.constraints, &mut fit)?;
+        instruments::regress(data, &estimation, &demeaned(&equation, &moments.between_rows()), &model.spec.constraints, &mut fit)?;
     let regression = if model.formula.has_instruments() { regression.asymptotic() } else { regression };
     regression.report(&mut fit);
     report_goodness(&mut fit, census, &moments, &regression);
     if model.vcov == Vcov::Iid && model.formula.intercept && !model.formula.has_instruments() && effects > 0.0 {
-        fit.test("f_effects", test_effects(model, &equation, &moments, &regression, effects)?);
+        fit.test("f_effects", test_effects(model, &equation, &moments.total(), &regression, effects)?);
     }
     fit.detail = Some(Box::new(regression.contrast(&estimation)));
     let view = (&survey.view, estimation.root.width());
@@ -103,9 +114,9 @@ pub fn estimate(model: &Linear, data: &Data) -> Result<Estimated> {
 }
 
 /// The equation in terms of the [`Within`] view: with an intercept, each column is centred at its grand mean.
-fn demeaned(equation: &Equation, moments: &PanelMoments) -> Equation {
-    let (totals, has_intercept) =
-        (moments.between_rows(), equation.regressors.first().is_some_and(Column::is_intercept));
+/// The first row of `totals` holds the columns' sums.
+pub fn demeaned(equation: &Equation, totals: &Matrix) -> Equation {
+    let has_intercept = equation.regressors.first().is_some_and(Column::is_intercept);
     equation.map(|column| {
         let grand_mean = column.centre + totals[(0, column.index)] / totals[(0, 0)];
         Column { centre: if has_intercept && !column.is_intercept() { grand_mean } else { 0.0 }, ..column.clone() }
@@ -129,10 +140,10 @@ fn report_goodness(fit: &mut Fit, census: &Census, moments: &PanelMoments, regre
 }
 
 /// That all effects are equal, against pooled least squares on the regressors kept.
-fn test_effects(
+pub fn test_effects(
     model: &Linear,
     equation: &Equation,
-    moments: &PanelMoments,
+    total: &Matrix,
     within: &Regression,
     effects: f64,
 ) -> Result<TestResult> {
@@ -140,7 +151,7 @@ fn test_effects(
     let regressors: Vec<Column> =
         equation.regressors.iter().filter(|column| instruments::has(kept, column)).cloned().collect();
     let pooled = Equation::least_squares(&equation.outcome, &regressors)
-        .solve(&Root::of(&moments.total(), 0.0)?, &model.spec.constraints)?;
+        .solve(&Root::of(total, 0.0)?, &model.spec.constraints)?;
     Ok(TestResult::f(
         (pooled.ssr - within.solution.ssr) / effects / within.error_variance(),
         effects,

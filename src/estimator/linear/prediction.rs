@@ -1,10 +1,11 @@
 //! Residuals, fitted values and individual effects of a linear model, for `save`.
 
+use super::model::Linear;
 use crate::error::Result;
 use crate::estimator::{Fit, RowValues};
 use crate::numeric::{Matrix, vector};
 use crate::pass::design::Column;
-use crate::pass::{Chunk, Frame, View};
+use crate::pass::{Chunk, Frame, Survey, View};
 use crate::spec::model::Saved;
 
 /// How much of an individual's mean residual is its effect.
@@ -45,6 +46,12 @@ impl Prediction {
         let wanted: Vec<Saved> =
             [Saved::Residuals, Saved::Fitted, Saved::Effects].into_iter().filter(|it| wanted.contains(it)).collect();
         (!wanted.is_empty()).then(|| Self { view: view.clone(), outcome, remainder, effects: Effects::None, wanted })
+    }
+
+    /// For a fit on the model's own columns.
+    pub fn of(fit: &Fit, model: &Linear, survey: &Survey) -> Option<Self> {
+        let (view, equation) = ((&survey.view, survey.view.design.width()), model.equation(survey));
+        Self::new(fit, &model.spec.save, view, &equation.outcome, &equation.regressors)
     }
 
     pub fn with(self, effects: Effects) -> Box<dyn RowValues> {

@@ -15,6 +15,7 @@ use super::prediction::{Effects, Prediction};
 use super::regression::{Estimation, Regression};
 use super::{instruments, re_mle};
 use crate::error::{Result, bail};
+use crate::estimator::gls::effects_ar1::{self, Kind};
 use crate::estimator::registry::Options;
 use crate::estimator::{Estimator, Fit, Needs, Setting};
 use crate::inference::hausman::Contrast;
@@ -31,6 +32,11 @@ use crate::spec::model::{Diagnostic, ModelSpec, Supports};
 pub struct Re {
     /// `swamy_arora` (the default), `wooldridge` or `mle`; with instruments, `g2sls` (the default) or `ec2sls`.
     method: Option<Method>,
+    /// Whether the errors follow an AR(1), as in Stata's `xtregar`.
+    #[serde(default)]
+    ar1: bool,
+    /// With `ar1`, an autocorrelation to use in place of the estimate.
+    rho_ar: Option<f64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
@@ -53,6 +59,12 @@ pub const SUPPORTS: Supports = Supports { saves: Supports::WITH_EFFECTS, ..Suppo
 
 impl Options for Re {
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
+        if effects_ar1::is_wanted(self.ar1, self.rho_ar)? {
+            if self.method.is_some() {
+                bail!(Usage, "`ar1: true` has its own variance components; remove `method`");
+            }
+            return effects_ar1::build(Kind::Random, self.rho_ar, spec, setting);
+        }
         let is_instrumented = spec.formula()?.has_instruments();
         let method = self.method.unwrap_or(if is_instrumented { Method::G2sls } else { Method::SwamyArora });
         if is_instrumented != matches!(method, Method::G2sls | Method::Ec2sls) {

@@ -149,6 +149,11 @@ impl Estimation {
 }
 
 impl Regression {
+    /// With z statistics and a covariance that the estimator has worked out itself.
+    pub fn with_covariance(covariance: Matrix, solution: Solution, vcov: String) -> Self {
+        Self { solution, covariance, meat: None, residual_df: f64::INFINITY, df: None, vcov }
+    }
+
     /// Reports z statistics instead of t.
     pub fn asymptotic(self) -> Self {
         Self { df: None, ..self }

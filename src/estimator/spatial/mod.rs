@@ -1,0 +1,154 @@
+//! Cross-sections in which a unit's outcome or error depends on its neighbours', through sparse weights `W`.
+//!
+//! Every unit depends on every other, so no sum over individuals gives the estimates: the units, the edges and a
+//! sparse factor are held in memory. Anselin (1988), *Spatial Econometrics: Methods and Models*.
+
+pub mod error;
+pub mod lag;
+mod likelihood;
+mod moran;
+mod weights;
+
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use self::weights::Weights;
+use super::linear::basis::Root;
+use super::linear::equation::{Equation, Solution};
+use super::linear::model::Linear;
+use super::{Fit, Needs, Setting};
+use crate::error::{Result, bail, internal};
+use crate::numeric::Matrix;
+use crate::pass::collect::collect;
+use crate::pass::{Chunk, Data, Frame, Transform};
+use crate::spec::expr::Expr;
+use crate::spec::model::{ModelSpec, Supports};
+
+/// Copies of the design that exist at once: it, two spatial lags of it, and a working copy of all three.
+const COPIES: usize = 7;
+/// A unit's label and its entries in the weights.
+const UNIT_BYTES: usize = 128;
+/// An edge as read, as sorted, and in the forms of the weights.
+const EDGE_BYTES: usize = 72;
+
+#[derive(Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Neighbours {
+    /// A file with the columns `from`, `to` and `weight`, relative to the pipeline file.
+    path: PathBuf,
+    /// The data's column whose values `from` and `to` hold.
+    key: String,
+    /// As the model's own `normalize`.
+    normalize: Option<bool>,
+}
+
+/// What the spatial estimators share before they see data.
+struct Spatial {
+    linear: Linear,
+    path: PathBuf,
+    key: String,
+    normalize: bool,
+}
+
+/// The sample in memory, in the order of the keys, with its least-squares regression.
+struct Units {
+    values: Matrix,
+    weights: Weights,
+    /// Without the collinear regressors.
+    equation: Equation,
+    least_squares: Solution,
+    /// What the units and edges take.
+    bytes: usize,
+}
+
+impl Spatial {
+    fn new(neighbours: Neighbours, normalize: Option<bool>, mut linear: Linear, setting: &Setting) -> Self {
+        let Neighbours { path, key, .. } = neighbours;
+        linear.blueprint.sample.current.push(Expr::Levels(key.clone()));
+        let normalize = normalize.into_iter().chain(neighbours.normalize).all(|wanted| wanted);
+        Self { linear, path: setting.folder.join(path), key, normalize }
+    }
+
+    /// The model's formula, for an estimator whose own coefficient is called `parameter`.
+    fn linear(spec: ModelSpec, setting: &Setting, supports: Supports, parameter: &str) -> Result<Linear> {
+        let linear = Linear::new(spec, setting, supports)?;
+        linear.formula.plain()?.refuse_term(parameter)?;
+        Ok(linear)
+    }
+
+    fn needs(&self) -> Needs {
+        Needs { edges: Some(self.path.clone()), ..self.linear.needs() }
+    }
+
+    fn passes(&self) -> Vec<String> {
+        vec!["rows, levels and centres".to_owned(), "the units, into memory".to_owned()]
+    }
+
+    /// The units, and a fit that has its counts, its omitted terms and Moran's test so far.
+    fn load(&self, data: &Data) -> Result<(Units, Fit)> {
+        let list = data.edges.as_deref().ok_or_else(|| internal("the neighbours were not read"))?;
+        let survey = self.linear.blueprint.survey(data)?;
+        let (n, width) = (survey.census.n, survey.view.design.width());
+        let bytes = n as usize * (UNIT_BYTES + COPIES * width * size_of::<f64>()) + list.edges.len() * EDGE_BYTES;
+        data.claim(bytes, &format!("{n} units and {} edges", list.edges.len()), "use fewer of them or fewer terms")?;
+
+        let slot = data.layout.slot(&Expr::Levels(self.key.clone()))?;
+        let (values, labels) = {
+            let keyed = collect(data, &survey.view.then(WithKey(slot)))?;
+            let (keys, mut order) = (keyed.col(width), Vec::from_iter(0..keyed.rows()));
+            order.sort_by(|&a, &b| keys[a].total_cmp(&keys[b]));
+            let labels: Vec<String> = order.iter().map(|&row| data.layout.label(slot, keys[row])).collect();
+            (Matrix::from_fn(order.len(), width, |row, col| keyed[(order[row], col)]), labels)
+        };
+        let weights = Weights::new(list, (&self.key, &labels), self.normalize)?;
+
+        let (mut equation, mut fit) = (self.linear.equation(&survey), self.linear.start(data, &survey));
+        let root = root_of(&values)?;
+        let least_squares = equation.solve(&root, &[])?;
+        self.linear.estimation(survey.view, root.clone(), n - 1.0).residual_df(&least_squares)?;
+        least_squares.refuse_perfect_fit(&root)?;
+        let basis = &least_squares.problem.regressors;
+        (equation.regressors, fit.terms, fit.omitted) = (basis.columns.clone(), basis.names(), basis.omitted.clone());
+        weights.report(&mut fit);
+        let units = Units { values, weights, equation, least_squares, bytes };
+        fit.test("moran", moran::test(&units));
+        Ok((units, fit))
+    }
+}
+
+fn root_of(values: &Matrix) -> Result<Root> {
+    Root::of(&values.gram(), values.rows() as f64)
+}
+
+impl Units {
+    fn count(&self) -> f64 {
+        self.values.rows() as f64
+    }
+
+    /// Takes a fit whose last coefficient is the spatial one, for the scaled weights, to the weights as given.
+    fn name_parameter(&self, fit: &mut Fit, name: &str) -> Result<()> {
+        if fit.estimates.len() <= fit.terms.len() {
+            bail!(Model, "the regressors are collinear with the spatial lags, so `{name}` is not identified; use fewer terms");
+        }
+        let (last, mut scales) = (fit.terms.len(), vec![1.0; fit.terms.len()]);
+        scales.push(self.weights.scale.recip());
+        fit.terms.push(name.to_owned());
+        fit.estimates[last] *= scales[last];
+        fit.covariance = fit.covariance.scaled_rows(&scales).transposed().scaled_rows(&scales);
+        Ok(())
+    }
+}
+
+/// Adds the codes in this slot as a last column.
+#[derive(Serialize, Deserialize)]
+struct WithKey(usize);
+
+#[typetag::serde]
+impl Transform for WithKey {
+    fn apply(&self, chunk: &Chunk, frame: &mut Frame) -> Result<()> {
+        frame.values.push_column(&frame.rows.take(chunk.columns[self.0]));
+        Ok(())
+    }
+}
