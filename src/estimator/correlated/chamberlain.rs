@@ -53,7 +53,11 @@ impl Estimator for MinimumDistance {
 
     fn passes(&self) -> Vec<String> {
         let moments = ["covariance of the moments, unrestricted", "covariance of the moments, restricted"];
-        ["rows, levels and centres", "cross-products of all periods"].into_iter().chain(moments).map(String::from).collect()
+        ["rows, levels and centres", "cross-products of all periods"]
+            .into_iter()
+            .chain(moments)
+            .map(String::from)
+            .collect()
     }
 
     fn fit(&self, data: &Data) -> Result<Fit> {
@@ -115,8 +119,10 @@ impl Wide {
         let columns = (0..self.view.design.width()).map(deviations);
         let matrix = Matrix::from_columns(self.root.matrix.rows() * self.periods, columns);
         // An indicator has no noise of its own, but its cross-products have.
-        let plain = |column: &Column| {
-            Column { centre: 0.0, noise: column.noise + 1e-14 * f64::from(column.is_level), ..column.clone() }
+        let plain = |column: &Column| Column {
+            centre: 0.0,
+            noise: column.noise + 1e-14 * f64::from(column.is_level),
+            ..column.clone()
         };
         let root = Root { matrix, weight: self.root.weight * self.periods as f64 };
         root.basis(&regressors.iter().map(plain).collect::<Vec<_>>())
@@ -203,7 +209,10 @@ impl<'a> System<'a> {
     fn whitener(&self, data: &Data, residuals: Matrix) -> Result<Matrix> {
         let pass = MomentProducts { view: self.wide.view.clone(), residuals, instruments: self.orthonormal.clone() };
         let cholesky = Cholesky::with_tolerance(&data.run(pass)?, 1e-10).ok_or_else(|| {
-            fault!(Model, "the covariance of the moments is singular, as when few individuals change a regressor; {MEND}")
+            fault!(
+                Model,
+                "the covariance of the moments is singular, as when few individuals change a regressor; {MEND}"
+            )
         })?;
         Ok(cholesky.whitener())
     }

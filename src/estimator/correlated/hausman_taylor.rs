@@ -181,7 +181,9 @@ impl Roles {
             instruments: Some([Column::intercept()].into_iter().chain(levels).collect()),
         };
         let solution = effects.solve(&Root { matrix: root, weight: n }, &[]).map_err(|error| {
-            error.within("in the regression of the effects on the fixed regressors, with the exogenous ones as instruments")
+            error.within(
+                "in the regression of the effects on the fixed regressors, with the exogenous ones as instruments",
+            )
         })?;
         let residual = &solution.residual[..width];
         let squares = product(&moments.between_individuals(), residual, residual);

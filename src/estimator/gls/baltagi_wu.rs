@@ -23,9 +23,13 @@ impl Transform for Whiten {
         for row in frame.rows.blocks().flat_map(|block| block.skip(1)) {
             let distance = periods[row] - periods[row - 1];
             if distance % self.stride != 0 {
-                bail!(Model, "AR(1) errors need rows a whole number of steps apart, and some are not; remove `data.step`");
+                bail!(
+                    Model,
+                    "AR(1) errors need rows a whole number of steps apart, and some are not; remove `data.step`"
+                );
             }
-            carried[row] = if distance == self.stride { self.rho } else { self.rho.powf((distance / self.stride) as f64) };
+            carried[row] =
+                if distance == self.stride { self.rho } else { self.rho.powf((distance / self.stride) as f64) };
         }
         let scale = |carried: &f64| ((1.0 - self.rho * self.rho) / (1.0 - carried * carried)).sqrt();
         for column in frame.values.columns_mut() {

@@ -63,7 +63,8 @@ impl Estimator for Prais {
         fit.stat("rho_ar", rho);
         fit.stat("rmse", regression.error_variance().sqrt());
         fit.stat("durbin_watson", serial.durbin_watson(&equation.solve(&serial.root(0.0), constraints)?.residual));
-        let innovations = data.run(LagProducts(estimation.view.then(Combined(regression.solution.residual.clone()))))?;
+        let innovations =
+            data.run(LagProducts(estimation.view.then(Combined(regression.solution.residual.clone()))))?;
         fit.stat("durbin_watson_transformed", Serial::new(&innovations, n)?.durbin_watson(&[1.0]));
         fit.detail = Some(Box::new(regression.contrast(&estimation)));
         fit.saved = Prediction::of(&fit, model, &survey).map(|it| it.with(Effects::None));

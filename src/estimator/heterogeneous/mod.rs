@@ -113,7 +113,8 @@ impl Regressions {
     /// The fit with these estimates of the mean coefficients.
     fn finish(self, estimates: &[f64], covariance: &Matrix, vcov: &str) -> Fit {
         let mut fit = self.fit;
-        (fit.estimates, fit.covariance) = (self.centring.reported(estimates), self.centring.matrix.sandwich(covariance));
+        (fit.estimates, fit.covariance) =
+            (self.centring.reported(estimates), self.centring.matrix.sandwich(covariance));
         fit.vcov = vcov.to_owned();
         let slopes: Vec<usize> = (usize::from(self.individuals.has_intercept)..estimates.len()).collect();
         wald::test_model(&mut fit, &slopes, &Matrix::identity(estimates.len()));
@@ -156,7 +157,11 @@ impl Summary {
         let size = fit.terms.len();
         let reasons = [
             (Unfit::TooFewRows, "too_few_rows", format!("no more rows than the {size} coefficients")),
-            (Unfit::Collinear, "collinear_individual", "regressors that are constant or collinear in their rows".into()),
+            (
+                Unfit::Collinear,
+                "collinear_individual",
+                "regressors that are constant or collinear in their rows".into(),
+            ),
         ];
         let mut left_out = Vec::new();
         for (unfit, key, reason) in reasons {

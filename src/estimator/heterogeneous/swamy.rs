@@ -46,7 +46,8 @@ impl Estimator for RandomCoefficients {
         let mean = WeightedMean::of(&sums)?;
         let shrinkage = Shrinkage { spread, mean: mean.estimates.clone() };
         let saved = saved::coefficients(&self.0, &regressions, Some(shrinkage));
-        let mut fit = Fit { saved, ..regressions.finish(&mean.estimates, &mean.covariance, "GLS, random coefficients") };
+        let mut fit =
+            Fit { saved, ..regressions.finish(&mean.estimates, &mean.covariance, "GLS, random coefficients") };
         fit.test("parameter_constancy", constancy);
         Ok(fit)
     }

@@ -98,8 +98,13 @@ pub fn estimate(model: &Linear, data: &Data) -> Result<Estimated> {
         Estimation { absorbed, ..model.estimation(survey.view.then(Within), within_root(&moments)?, census.n) };
 
     let mut fit = model.start(data, &survey);
-    let regression =
-        instruments::regress(data, &estimation, &demeaned(&equation, &moments.between_rows()), &model.spec.constraints, &mut fit)?;
+    let regression = instruments::regress(
+        data,
+        &estimation,
+        &demeaned(&equation, &moments.between_rows()),
+        &model.spec.constraints,
+        &mut fit,
+    )?;
     let regression = if model.formula.has_instruments() { regression.asymptotic() } else { regression };
     regression.report(&mut fit);
     report_goodness(&mut fit, census, &moments, &regression);

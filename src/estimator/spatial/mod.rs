@@ -130,7 +130,10 @@ impl Units {
     /// Takes a fit whose last coefficient is the spatial one, for the scaled weights, to the weights as given.
     fn name_parameter(&self, fit: &mut Fit, name: &str) -> Result<()> {
         if fit.estimates.len() <= fit.terms.len() {
-            bail!(Model, "the regressors are collinear with the spatial lags, so `{name}` is not identified; use fewer terms");
+            bail!(
+                Model,
+                "the regressors are collinear with the spatial lags, so `{name}` is not identified; use fewer terms"
+            );
         }
         let (last, mut scales) = (fit.terms.len(), vec![1.0; fit.terms.len()]);
         scales.push(self.weights.scale.recip());

@@ -26,7 +26,12 @@ impl Weights {
         let (totals, is_symmetrisable) = (given.row_sums(), given.is_symmetric());
         if normalize {
             let sums = totals.iter().map(|total| f64::from(*total > 0.0)).collect();
-            return Ok(Self { matrix: given.map(|row, _, value| value / totals[row]), scale: 1.0, is_symmetrisable, sums });
+            return Ok(Self {
+                matrix: given.map(|row, _, value| value / totals[row]),
+                scale: 1.0,
+                is_symmetrisable,
+                sums,
+            });
         }
         let scale = given.spectral_bound();
         let sums = totals.iter().map(|total| total / scale).collect();
