@@ -1,6 +1,28 @@
 //! Panel-data econometrics on data larger than memory.
+//!
+//! Load a [`Pipeline`], run it, and read its [`results`]:
+//!
+//! ```no_run
+//! use panelmill::{Overrides, Pipeline, RunOptions, results::Results};
+//!
+//! let pipeline = Pipeline::load("pipelines/employment.yaml", &Overrides::default())?;
+//! let outcome = pipeline.run("results/employment", &RunOptions::default())?;
+//! for fault in outcome.faults() {
+//!     eprintln!("{fault}");
+//! }
+//! for row in &Results::read("results/employment")?.models["within"].coefficients {
+//!     println!("{}: {:?}", row.term, row.estimate);
+//! }
+//! # Ok::<(), panelmill::Error>(())
+//! ```
+//!
+//! The library logs through `tracing` and installs no signal handler.
 #![allow(dead_code)]
 
+mod cleanup;
+#[doc(hidden)]
+pub mod cli;
+mod compare;
 mod error;
 mod estimator;
 mod inference;
@@ -8,8 +30,10 @@ mod limits;
 mod memory;
 mod numeric;
 mod ordered;
+mod output;
 mod panel;
 mod pass;
+mod pipeline;
 mod resources;
 pub mod results;
 mod simulate;
@@ -17,3 +41,4 @@ mod source;
 mod spec;
 
 pub use error::{Error, ErrorKind, Result};
+pub use pipeline::{Outcome, Overrides, Pipeline, RunOptions};

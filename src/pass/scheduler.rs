@@ -67,6 +67,11 @@ impl<'a> Scheduler<'a> {
         self.scans.load(Ordering::Relaxed)
     }
 
+    /// The fault of the data or the machine that stopped the scans, if one did.
+    pub fn failure(&self) -> Option<Error> {
+        lock(&self.state).failure.clone()
+    }
+
     fn serve(&self, seat: usize, requests: Vec<Request>) -> Result<Sums> {
         let mut state = lock(&self.state);
         state.waiting.insert(seat, requests);

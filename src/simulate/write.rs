@@ -18,6 +18,7 @@ use parquet::file::writer::SerializedFileWriter;
 
 use super::Args;
 use super::table::Table;
+use crate::cleanup::{Cleanup, uninterrupted};
 use crate::error::{Error, Result, bail};
 
 /// Rows generated at a time: few enough to stay in the cache until they are encoded.
@@ -41,13 +42,14 @@ pub fn all(args: &Args, table: &Table, metadata: (&str, String)) -> Result<u64> 
         let out = std::path::absolute(&args.out)?;
         let parent = out.parent().unwrap_or(&out);
         fs::create_dir_all(parent)?;
-        let scratch = tempfile::Builder::new().prefix(".simulate-").tempdir_in(parent)?;
-        let (staged, schema) = (scratch.path().join("staged"), table.batch(0..0)?.schema());
+        let scratch = tempfile::Builder::new().prefix(".simulate-").tempdir_in(parent)?.keep();
+        let _cleanup = Cleanup::of_folder(scratch.clone());
+        let (staged, schema) = (scratch.join("staged"), table.batch(0..0)?.schema());
         let rows = match extension {
             Some("csv") => write_files(args, table, &Csv { schema }, &staged)?,
             _ => write_files(args, table, &Parquet::new(schema, metadata)?, &staged)?,
         };
-        fs::rename(staged, out)?;
+        uninterrupted(|| fs::rename(staged, out))?;
         Ok(rows)
     };
     write().map_err(|cause| Error::io("write", &args.out, cause))

@@ -31,6 +31,7 @@ use indexmap::{IndexMap, IndexSet};
 use serde::{Deserialize, Serialize};
 
 use self::file::DataFile;
+use self::fingerprint::Fingerprint;
 use self::names::Names;
 use self::program::Program;
 pub use self::selection::Selection;
@@ -101,6 +102,23 @@ pub struct InputFile {
     pub fingerprint: String,
     /// What the fingerprint covers, in words.
     pub covers: String,
+}
+
+impl InputFile {
+    fn new(object: &storage::Object, Fingerprint { hash, covers }: Fingerprint) -> Self {
+        Self {
+            path: object.location.to_string(),
+            bytes: object.bytes,
+            fingerprint: format!("xxh3:{hash:032x}"),
+            covers,
+        }
+    }
+
+    /// Fingerprints all of a file that is read by other means. `None` if it cannot be read.
+    pub fn whole(path: &std::path::Path) -> Option<Self> {
+        let object = storage::Location::parse(path).find().ok()??;
+        Some(Self::new(&object, Fingerprint::of_file(&object).ok()?))
+    }
 }
 
 /// The input files with the pipeline's derived columns. Opening reads only footers and headers.

@@ -196,8 +196,7 @@ impl Selection {
         let describe = |file: usize| {
             let object = &self.table.files[file].object;
             let found = guarded(object, || self.table.readers[file].fingerprint())?;
-            let fingerprint = format!("xxh3:{:032x}", found.hash);
-            Ok(InputFile { path: self.file_name(file), bytes: object.bytes, fingerprint, covers: found.covers })
+            Ok(InputFile::new(object, found))
         };
         let mut inputs = Vec::new();
         self.resources.in_order(

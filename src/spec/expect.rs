@@ -79,19 +79,18 @@ fn find<'v>(value: &'v Value, path: &str) -> Result<&'v Value, String> {
 }
 
 impl Expectation {
-    /// The model or test that the condition is about.
-    pub fn subject<'n>(
-        &self,
-        models: impl Iterator<Item = &'n String>,
-        tests: impl Iterator<Item = &'n String>,
-    ) -> Result<&'n str> {
-        let (section, rest) = self.path.split_at(self.path.find('.').unwrap_or_default());
-        let names: Vec<&String> = if section == "models" { models.collect() } else { tests.collect() };
-        let Some(name) = names.iter().find(|name| after(rest, name).is_some()) else {
-            let name = rest[1..].split('.').next().unwrap_or_default();
-            bail!(Usage, "`{}` names `{name}`, which is not among the {section}; {}", self.text, suggest(name, names));
-        };
-        Ok(name)
+    /// Fails unless the condition is about these models and tests alone.
+    pub fn check_names(&self, models: &[&String], tests: &[&String]) -> Result<()> {
+        for path in [&self.path, &self.against].into_iter().filter(|path| is_path(path)) {
+            let (section, rest) = path.split_at(path.find('.').unwrap_or_default());
+            let names = if section == "models" { models } else { tests };
+            if !names.iter().any(|name| after(rest, name).is_some()) {
+                let name = rest[1..].split('.').next().unwrap_or_default();
+                let hint = suggest(name, names);
+                bail!(Usage, "`{}` names `{name}`, which is not among the {section}; {hint}", self.text);
+            }
+        }
+        Ok(())
     }
 
     /// Says why, if the condition does not hold.

@@ -70,7 +70,8 @@ impl Spec {
             }
         }
         for expectation in &spec.expect {
-            let checked = expectation.subject(spec.models.keys(), spec.tests.keys());
+            let checked =
+                expectation.check_names(&Vec::from_iter(spec.models.keys()), &Vec::from_iter(spec.tests.keys()));
             checked.map_err(|error| error.within(document.place(&["expect"], &expectation.text)))?;
         }
         Ok(spec)

@@ -1,0 +1,56 @@
+//! A Parquet file of the results folder, written batch by batch.
+
+use std::fs::File;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::WriterProperties;
+
+use super::Staging;
+use crate::error::{Result, internal};
+
+/// A row group is held in memory until it is full.
+const GROUP_ROWS: usize = 1 << 17;
+
+pub struct ParquetFile<'a> {
+    staging: &'a Staging,
+    name: String,
+    schema: SchemaRef,
+    writer: ArrowWriter<File>,
+}
+
+impl<'a> ParquetFile<'a> {
+    pub fn create(staging: &'a Staging, name: &str, fields: Vec<Field>) -> Result<Self> {
+        let mut properties = WriterProperties::builder()
+            .set_compression(Compression::SNAPPY)
+            .set_max_row_group_row_count(Some(GROUP_ROWS));
+        for field in fields.iter().filter(|field| *field.data_type() == DataType::Float64) {
+            properties = properties.set_column_dictionary_enabled(field.name().as_str().into(), false);
+        }
+        let schema = SchemaRef::new(Schema::new(fields));
+        let writer = ArrowWriter::try_new(staging.create(name)?, schema.clone(), Some(properties.build()));
+        let writer = writer.map_err(|cause| staging.write_error(name, cause))?;
+        Ok(Self { staging, name: name.to_owned(), schema, writer })
+    }
+
+    pub fn append(&mut self, columns: Vec<ArrayRef>) -> Result<()> {
+        let batch = RecordBatch::try_new(self.schema.clone(), columns).map_err(|cause| internal(&cause.to_string()))?;
+        self.writer.write(&batch).map_err(|cause| self.staging.write_error(&self.name, cause))
+    }
+
+    pub fn close(self) -> Result<()> {
+        self.writer.close().map(drop).map_err(|cause| self.staging.write_error(&self.name, cause))
+    }
+}
+
+pub fn number_field(name: &str) -> Field {
+    Field::new(name, DataType::Float64, true)
+}
+
+/// A value that is not finite becomes null.
+pub fn numbers(values: impl IntoIterator<Item = Option<f64>>) -> ArrayRef {
+    let finite = values.into_iter().map(|value| value.filter(|value| value.is_finite()));
+    std::sync::Arc::new(arrow::array::Float64Array::from_iter(finite))
+}

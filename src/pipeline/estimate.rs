@@ -1,0 +1,170 @@
+//! Fits the models of one grouping side by side, so that they share scans, and then makes their tests.
+
+use indexmap::IndexMap;
+
+use super::options::STACK_BYTES;
+use super::plan::Grouping;
+use crate::error::{Result, contain, fault, internal};
+use crate::estimator::Fit;
+use crate::estimator::registry::Model;
+use crate::output::manifest::PanelRecord;
+use crate::output::saved::{self, Saving};
+use crate::output::{Covariance, Staging};
+use crate::panel::Panel;
+use crate::pass::Data;
+use crate::pass::runner::{LocalRunner, Shards};
+use crate::pass::scheduler::Scheduler;
+use crate::resources::Resources;
+use crate::results::{ModelResult, TestResult};
+use crate::source::{InputFile, Source};
+use crate::spec::expr::Expr;
+use crate::spec::test::TestSpec;
+use crate::{inference, limits};
+
+/// What the groupings have given so far. An error in here is one model's or one test's own.
+#[derive(Default)]
+pub struct Estimates {
+    pub models: IndexMap<String, Result<(ModelResult, Covariance)>>,
+    pub tests: IndexMap<String, Result<TestResult>>,
+    pub panels: Vec<PanelRecord>,
+    pub inputs: Vec<InputFile>,
+}
+
+/// A model that could be estimated.
+struct Fitted<'a> {
+    model: &'a Model,
+    fit: Fit,
+    result: ModelResult,
+}
+
+impl Estimates {
+    /// Groups the rows and estimates the grouping's models. What they `save` goes to `staging`, if there is one.
+    pub fn add(
+        &mut self,
+        grouping: &Grouping,
+        source: &Source,
+        resources: &Resources,
+        staging: Option<&Staging>,
+    ) -> Result<()> {
+        let models: Vec<&Model> = grouping.models.iter().copied().filter(|model| self.admits(model)).collect();
+        if models.is_empty() {
+            return Ok(());
+        }
+        // The one place that decides where the rows are grouped and what serves the passes.
+        let panel = Panel::open(source, &grouping.request, resources)?;
+        let runner = LocalRunner { shards: &panel, resources };
+
+        announce(&panel);
+        let scheduler = Scheduler::new(&runner, panel.layout(), resources.budget);
+        let fitted = self.fit(&scheduler, &models)?;
+        self.test(&scheduler, &grouping.tests, &fitted)?;
+        let savings: Vec<Saving> = fitted.iter().filter_map(Fitted::saving).collect();
+        let saving_scans = staging.map_or(Ok(0), |staging| saved::write(staging, &panel, &savings, resources))?;
+
+        self.add_inputs(panel.inputs()?);
+        panel.confirm()?;
+        let record = PanelRecord::new(panel.layout(), panel.summary(), scheduler.scans() + saving_scans);
+        for Fitted { model, fit, mut result } in fitted {
+            result.dropped_rows = record.dropped_rows.clone().into_iter().chain(result.dropped_rows).collect();
+            result.warnings.splice(0..0, panel.warnings(&model.estimator.needs().variables));
+            self.models
+                .insert(model.name.clone(), Ok((result, Covariance { terms: fit.terms, matrix: fit.covariance })));
+        }
+        self.panels.push(record);
+        Ok(())
+    }
+
+    pub fn add_inputs(&mut self, inputs: Vec<InputFile>) {
+        let known = self.inputs.len();
+        for input in inputs {
+            if !self.inputs[..known].contains(&input) {
+                self.inputs.push(input);
+            }
+        }
+    }
+
+    /// Records the failure of a model that its formulas alone rule out.
+    fn admits(&mut self, model: &Model) -> bool {
+        let Err(error) = contain(|| model.estimator.identify(), internal) else { return true };
+        self.models.insert(model.name.clone(), Err(error));
+        false
+    }
+
+    fn fit<'m>(&mut self, scheduler: &Scheduler, models: &[&'m Model]) -> Result<Vec<Fitted<'m>>> {
+        let variables = |model: &&Model| model.estimator.needs().variables;
+        let outcomes = side_by_side(scheduler, models, variables, |model, data| {
+            let fit = model.estimator.fit(data)?;
+            Ok(Fitted { model, result: fit.result(&model.spec.estimator, model.spec.level())?, fit })
+        })?;
+        let mut fitted = Vec::new();
+        for (model, outcome) in models.iter().zip(outcomes) {
+            match outcome {
+                Ok(done) => fitted.push(done),
+                Err(error) => _ = self.models.insert(model.name.clone(), Err(error)),
+            }
+        }
+        Ok(fitted)
+    }
+
+    /// A test on a model that failed is not made.
+    fn test(&mut self, scheduler: &Scheduler, tests: &[(&str, &TestSpec)], fitted: &[Fitted]) -> Result<()> {
+        let find = |name: &str| fitted.iter().find(|fitted| fitted.model.name == name);
+        let with_models = |(name, spec): &(&str, &TestSpec)| {
+            let models: Vec<&Fitted> = spec.models().into_iter().map(find).collect::<Option<_>>()?;
+            Some((name.to_string(), (*spec).clone(), models))
+        };
+        let ready: Vec<(String, TestSpec, Vec<&Fitted>)> = tests.iter().filter_map(with_models).collect();
+        for batch in ready.chunks(limits::MODELS) {
+            let outcomes = side_by_side(
+                scheduler,
+                batch,
+                |(_, _, models)| models.iter().flat_map(|fitted| fitted.model.estimator.needs().variables).collect(),
+                |(_, spec, models), data| {
+                    let fits: Vec<&Fit> = models.iter().map(|fitted| &fitted.fit).collect();
+                    inference::test(spec, &fits, models[0].model.spec.level(), data)
+                },
+            )?;
+            self.tests.extend(batch.iter().map(|(name, ..)| name.clone()).zip(outcomes));
+        }
+        Ok(())
+    }
+}
+
+impl Fitted<'_> {
+    fn saving(&self) -> Option<Saving<'_>> {
+        let values = self.fit.saved.as_deref()?;
+        Some(Saving { model: &self.model.name, variables: self.model.estimator.needs().variables, values })
+    }
+}
+
+/// Does each job on a thread of its own, with a seat at the scheduler. A job's error or panic is its own outcome; a
+/// fault of the scans fails them all.
+fn side_by_side<J: Sync, T: Send>(
+    scheduler: &Scheduler,
+    jobs: &[J],
+    variables: impl Fn(&J) -> Vec<Expr>,
+    work: impl Fn(&J, &Data) -> Result<T> + Sync,
+) -> Result<Vec<Result<T>>> {
+    let seats: Vec<Data> = jobs.iter().map(|job| scheduler.admit(&variables(job))).collect::<Result<_>>()?;
+    let outcomes = std::thread::scope(|scope| {
+        let work = &work;
+        let start = |(job, data)| {
+            let builder = std::thread::Builder::new().stack_size(STACK_BYTES);
+            builder.spawn_scoped(scope, move || contain(|| work(job, &data), internal))
+        };
+        let threads = jobs.iter().zip(seats).map(start).collect::<Result<Vec<_>, _>>();
+        let threads = threads.map_err(|cause| fault!(System, "cannot start a thread for each model: {cause}"))?;
+        Ok(threads.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Err(internal("a lost thread")))).collect())
+    });
+    scheduler.failure().map_or(outcomes, Err)
+}
+
+fn announce(panel: &Panel) {
+    let layout = panel.layout();
+    let (rows, step) = (layout.rows, layout.time.as_ref().map(|time| time.step.as_str()));
+    let time = layout.time.as_ref().map(|time| {
+        let (first, last) = ((time.label)(0), (time.label)(time.span - 1));
+        format!("; `{}` runs from {first} to {last} with a step of {}", time.column, time.step)
+    });
+    tracing::info!(rows, step, "the data has {rows} rows{}", time.unwrap_or_default());
+}
