@@ -4,7 +4,7 @@ use super::flags::PipelineFlags;
 use super::print;
 use super::run::conclude;
 use crate::error::{Error, ErrorKind, Result, quoted};
-use crate::panel::Panel;
+use crate::panel::{Panel, edges};
 use crate::pipeline::RunOptions;
 use crate::pipeline::plan::Grouping;
 
@@ -17,9 +17,12 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let pipeline = args.pipeline.load()?;
     pipeline.require_models()?;
-    let source = pipeline.source(&RunOptions::default().resources()?)?;
+    let resources = RunOptions::default().resources()?;
+    let source = pipeline.source(&resources)?;
     let groupings = pipeline.plan(&source)?;
     groupings.iter().try_for_each(|grouping| Panel::check(&source, &grouping.request))?;
+    let mut edge_lists = pipeline.models.iter().filter_map(|model| model.estimator.needs().edges);
+    edge_lists.try_for_each(|path| edges::check(&path, &resources))?;
     print(groupings.iter().map(describe).collect::<Vec<_>>().join("\n"))?;
     let unidentified = pipeline.models.iter().filter_map(|model| {
         let error = Error::new(ErrorKind::Model, model.estimator.identify().err()?.to_string());

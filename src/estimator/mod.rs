@@ -52,11 +52,6 @@ pub trait Estimator: Send + Sync {
         Ok(())
     }
 
-    /// Files that it reads besides the data, for the manifest to fingerprint.
-    fn files(&self) -> Vec<PathBuf> {
-        Vec::new()
-    }
-
     fn fit(&self, data: &Data) -> Result<Fit>;
 }
 

@@ -1,5 +1,8 @@
 //! Fits the models of one grouping side by side, so that they share scans, and then makes their tests.
 
+use std::path::PathBuf;
+use std::sync::Arc;
+
 use indexmap::IndexMap;
 
 use super::options::STACK_BYTES;
@@ -10,8 +13,9 @@ use crate::estimator::registry::Model;
 use crate::output::manifest::PanelRecord;
 use crate::output::saved::{self, Saving};
 use crate::output::{Covariance, Staging};
-use crate::panel::Panel;
+use crate::panel::{Panel, edges};
 use crate::pass::Data;
+use crate::pass::edges::EdgeList;
 use crate::pass::runner::{LocalRunner, Shards};
 use crate::pass::scheduler::Scheduler;
 use crate::resources::Resources;
@@ -28,6 +32,31 @@ pub struct Estimates {
     pub tests: IndexMap<String, Result<TestResult>>,
     pub panels: Vec<PanelRecord>,
     pub inputs: Vec<InputFile>,
+}
+
+/// The edge lists that models ask for. One that cannot be read fails only those models.
+#[derive(Default)]
+struct EdgeLists {
+    lists: IndexMap<PathBuf, Result<Arc<EdgeList>>>,
+    inputs: Vec<InputFile>,
+}
+
+impl EdgeLists {
+    fn read(models: &[&Model], resources: &Resources) -> Self {
+        let mut read = Self::default();
+        for path in models.iter().filter_map(|model| model.estimator.needs().edges) {
+            read.lists.entry(path).or_insert_with_key(|path| {
+                let (list, inputs) = edges::read(path, resources)?;
+                read.inputs.extend(inputs);
+                Ok(Arc::new(list))
+            });
+        }
+        read
+    }
+
+    fn of(&self, model: &Model) -> Result<Option<Arc<EdgeList>>> {
+        model.estimator.needs().edges.map(|path| self.lists[&path].clone()).transpose()
+    }
 }
 
 /// A model that could be estimated.
@@ -56,12 +85,13 @@ impl Estimates {
 
         announce(&panel);
         let scheduler = Scheduler::new(&runner, panel.layout(), resources.budget);
-        let fitted = self.fit(&scheduler, &models)?;
+        let edges = EdgeLists::read(&models, resources);
+        let fitted = self.fit(&scheduler, &models, &edges)?;
         self.test(&scheduler, &grouping.tests, &fitted)?;
         let savings: Vec<Saving> = fitted.iter().filter_map(Fitted::saving).collect();
         let saving_scans = staging.map_or(Ok(0), |staging| saved::write(staging, &panel, &savings, resources))?;
 
-        self.add_inputs(panel.inputs()?);
+        self.add_inputs([panel.inputs()?, edges.inputs].concat());
         panel.confirm()?;
         let record = PanelRecord::new(panel.layout(), panel.summary(), scheduler.scans() + saving_scans);
         for Fitted { model, fit, mut result } in fitted {
@@ -74,7 +104,7 @@ impl Estimates {
         Ok(())
     }
 
-    pub fn add_inputs(&mut self, inputs: Vec<InputFile>) {
+    fn add_inputs(&mut self, inputs: Vec<InputFile>) {
         let known = self.inputs.len();
         for input in inputs {
             if !self.inputs[..known].contains(&input) {
@@ -90,9 +120,10 @@ impl Estimates {
         false
     }
 
-    fn fit<'m>(&mut self, scheduler: &Scheduler, models: &[&'m Model]) -> Result<Vec<Fitted<'m>>> {
+    fn fit<'m>(&mut self, scheduler: &Scheduler, models: &[&'m Model], edges: &EdgeLists) -> Result<Vec<Fitted<'m>>> {
         let variables = |model: &&Model| model.estimator.needs().variables;
         let outcomes = side_by_side(scheduler, models, variables, |model, data| {
+            data.edges = edges.of(model)?;
             let fit = model.estimator.fit(data)?;
             Ok(Fitted { model, result: fit.result(&model.spec.estimator, model.spec.level())?, fit })
         })?;
@@ -143,14 +174,14 @@ fn side_by_side<J: Sync, T: Send>(
     scheduler: &Scheduler,
     jobs: &[J],
     variables: impl Fn(&J) -> Vec<Expr>,
-    work: impl Fn(&J, &Data) -> Result<T> + Sync,
+    work: impl Fn(&J, &mut Data) -> Result<T> + Sync,
 ) -> Result<Vec<Result<T>>> {
     let seats: Vec<Data> = jobs.iter().map(|job| scheduler.admit(&variables(job))).collect::<Result<_>>()?;
     let outcomes = std::thread::scope(|scope| {
         let work = &work;
-        let start = |(job, data)| {
+        let start = |(job, mut data)| {
             let builder = std::thread::Builder::new().stack_size(STACK_BYTES);
-            builder.spawn_scoped(scope, move || contain(|| work(job, &data), internal))
+            builder.spawn_scoped(scope, move || contain(|| work(job, &mut data), internal))
         };
         let threads = jobs.iter().zip(seats).map(start).collect::<Result<Vec<_>, _>>();
         let threads = threads.map_err(|cause| fault!(System, "cannot start a thread for each model: {cause}"))?;

@@ -11,7 +11,6 @@ use crate::error::{Error, ErrorKind, Result, fault, internal};
 use crate::output::manifest::{Manifest, RunRecord};
 use crate::output::{self, Covariance, Staging};
 use crate::results::{FORMAT, ModelResult, Results, Status, TestResult};
-use crate::source::InputFile;
 
 /// What a run that reached its end has given.
 pub struct Outcome {
@@ -27,8 +26,8 @@ impl Outcome {
         &self.results
     }
 
-    /// The models and tests that failed, as [`ErrorKind::Model`], and then the conditions of `expect` that do not
-    /// hold, as [`ErrorKind::Check`]. None of them stops a run.
+    /// The models and tests that failed, as [`ErrorKind::Model`] or, for bad values, [`ErrorKind::Data`]; then the
+    /// conditions of `expect` that do not hold, as [`ErrorKind::Check`]. None of them stops a run.
     pub fn faults(&self) -> &[Error] {
         &self.faults
     }
@@ -58,10 +57,6 @@ impl Pipeline {
         for grouping in self.plan(&source)? {
             estimates.add(&grouping, &source, &resources, staging).map_err(|error| self.locate(&source, error))?;
         }
-        // A file that cannot be read has already failed the model that needs it.
-        for file in self.models.iter().flat_map(|model| model.estimator.files()) {
-            estimates.add_inputs(InputFile::whole(&file).into_iter().collect());
-        }
         manifest.record_inputs(std::mem::take(&mut estimates.inputs), &self.folder);
         manifest.panels = std::mem::take(&mut estimates.panels);
         manifest.run.end(clock);
@@ -75,9 +70,8 @@ impl Pipeline {
         let results = Results { format: FORMAT, ..Results::default() };
         let mut outcome = Outcome { results, covariances: IndexMap::new(), manifest, faults: Vec::new() };
         let mut record = |section: &str, name: &str, error: Error| {
-            outcome
-                .faults
-                .push(Error::new(ErrorKind::Model, error.to_string()).within(self.place_of(section, name, "")));
+            let kind = if error.kind() == ErrorKind::Data { ErrorKind::Data } else { ErrorKind::Model };
+            outcome.faults.push(Error::new(kind, error.to_string()).within(self.place_of(section, name, "")));
             Some(error.to_string())
         };
         for model in &self.models {

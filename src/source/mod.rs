@@ -113,12 +113,6 @@ impl InputFile {
             covers,
         }
     }
-
-    /// Fingerprints all of a file that is read by other means. `None` if it cannot be read.
-    pub fn whole(path: &std::path::Path) -> Option<Self> {
-        let object = storage::Location::parse(path).find().ok()??;
-        Some(Self::new(&object, Fingerprint::of_file(&object).ok()?))
-    }
 }
 
 /// The input files with the pipeline's derived columns. Opening reads only footers and headers.
