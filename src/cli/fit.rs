@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::flags::{DataFlags, MachineFlags, assignment, given};
 use super::log::LogFlags;
 use super::print;
-use super::run::{conclude, log_written, tables};
+use super::run::{conclude, log_written};
 use crate::error::{Result, bail};
 use crate::output;
 use crate::pipeline::{Overrides, Pipeline};
@@ -77,7 +77,7 @@ pub fn run(args: &Args, log: &LogFlags) -> Result<()> {
     let pipeline = Pipeline::from_json("the command line", &pipeline, Path::new("."), &Overrides::default())?;
     let options = args.machine.options(log);
     let outcome = args.out.as_ref().map_or_else(|| pipeline.estimate(&options), |out| pipeline.run(out, &options))?;
-    print(if args.json { output::json(outcome.results())? } else { tables(&outcome) })?;
+    print(if args.json { output::json(outcome.results())? } else { output::human::terminal(outcome.results()) })?;
     args.out.iter().for_each(|folder| log_written(&outcome, folder));
     conclude(outcome.faults())
 }

@@ -2,11 +2,13 @@
 
 mod check;
 mod compare;
+mod describe;
 mod fit;
 mod flags;
 mod log;
 mod run;
 mod signals;
+mod transform;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -38,6 +40,10 @@ enum Command {
     Fit(Box<fit::Args>),
     /// Check a pipeline against the data's columns without a scan, and print the planned passes
     Check(check::Args),
+    /// Show a panel's shape, gaps, duplicates, missing values and spreads
+    Describe(Box<describe::Args>),
+    /// Write lagged, differenced or demeaned columns to a Parquet file
+    Transform(transform::Args),
     /// Write a seeded synthetic panel with known parameters
     Simulate(simulate::Args),
     /// Run a results folder's pipeline again, and fail if its inputs or results differ
@@ -69,6 +75,8 @@ fn dispatch(command: Command, log: &LogFlags) -> Result<()> {
         Command::Run(args) => run::run(&args, log),
         Command::Fit(args) => fit::run(&args, log),
         Command::Check(args) => check::run(&args),
+        Command::Describe(args) => describe::run(&args, log),
+        Command::Transform(args) => transform::run(&args, log),
         Command::Simulate(args) => print(simulate::run(&args)?),
         Command::Verify(args) => compare::verify(&args, log),
         Command::Diff(args) => compare::diff(&args),

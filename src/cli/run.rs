@@ -7,6 +7,7 @@ use super::log::LogFlags;
 use super::print;
 use crate::error::{Error, Result};
 use crate::memory::format_size;
+use crate::output::human;
 use crate::pipeline::Outcome;
 
 #[derive(clap::Args)]
@@ -24,25 +25,9 @@ pub fn run(args: &Args, log: &LogFlags) -> Result<()> {
     let pipeline = args.pipeline.load()?;
     let folder = args.out.clone().unwrap_or_else(|| pipeline.output());
     let outcome = pipeline.run(&folder, &args.machine.options(log))?;
-    print(tables(&outcome))?;
+    print(human::terminal(outcome.results()))?;
     log_written(&outcome, &folder);
     conclude(outcome.faults())
-}
-
-/// What `run` and `fit` print.
-pub fn tables(outcome: &Outcome) -> String {
-    let figure = |value: Option<f64>| value.map_or(String::new(), |value| format!("{value:.6}"));
-    let mut text = String::new();
-    for (name, model) in &outcome.results().models {
-        text += &format!("{name} ({})\n", model.estimator);
-        for row in &model.coefficients {
-            text += &format!("  {:<24} {:>14} {:>14}\n", row.term, figure(row.estimate), figure(row.std_error));
-        }
-    }
-    for (name, test) in &outcome.results().tests {
-        text += &format!("{name}: {} (p {})\n", figure(test.statistic), figure(test.p_value));
-    }
-    text
 }
 
 pub fn log_written(outcome: &Outcome, folder: &Path) {

@@ -86,7 +86,7 @@ impl Needs {
         Self { variables: blueprint.variables(), numeric, ..Self::default() }
     }
 
-    fn check(&self, setting: &Setting) -> Result<()> {
+    pub fn check(&self, setting: &Setting) -> Result<()> {
         let parts = || self.variables.iter().flat_map(Expr::parts);
         let ordered =
             parts().find(|part| matches!(part, Expr::Shift(..) | Expr::Within(Within::Diff | Within::First, _)));

@@ -1,8 +1,10 @@
 //! The results folder: its files, and how it is replaced and read back.
 
+pub mod description;
 mod folder;
+pub mod human;
 pub mod manifest;
-mod parquet;
+pub mod parquet;
 pub mod saved;
 mod tidy;
 
@@ -26,6 +28,9 @@ pub const MANIFEST: &str = "manifest.json";
 pub fn publish(staging: Staging, outcome: &mut Outcome) -> Result<()> {
     staging.write(RESULTS, json(&outcome.results)?)?;
     tidy::write(&staging, &outcome.results, &outcome.covariances)?;
+    staging.write("table.md", human::markdown(&outcome.results))?;
+    staging.write("table.tex", human::latex(&outcome.results))?;
+    staging.write("report.html", human::html(&outcome.results, &outcome.manifest))?;
     outcome.manifest.record_outputs(&staging)?;
     staging.write(MANIFEST, json(&outcome.manifest)?)?;
     staging.commit()

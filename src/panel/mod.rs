@@ -74,6 +74,13 @@ pub struct PanelRequest {
     pub duplicates: bool,
 }
 
+impl PanelRequest {
+    /// The panel that `data` describes, with no variables yet.
+    pub fn of(data: &crate::spec::data::DataSpec) -> Self {
+        Self { id: data.id.clone(), time: data.time.clone(), step: data.step, ..Self::default() }
+    }
+}
+
 /// What reading the panel showed. Complete once one full scan has run.
 #[derive(Clone, Debug, Default)]
 pub struct Summary {

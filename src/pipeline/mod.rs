@@ -3,11 +3,13 @@
 //! [`plan`] sorts the models into groupings of the rows and checks them against the data's columns, [`estimate`] fits
 //! one grouping's models on shared scans, and [`run`] gathers the results and has them written.
 
+mod describe;
 mod estimate;
 mod options;
 pub(crate) mod plan;
 mod run;
 pub(crate) mod schema;
+mod transform;
 
 use std::path::{Path, PathBuf};
 

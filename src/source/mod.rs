@@ -24,7 +24,8 @@ mod time;
 mod types;
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
 
 use arrow::datatypes::SchemaRef;
 use indexmap::{IndexMap, IndexSet};
@@ -37,7 +38,9 @@ use self::program::Program;
 pub use self::selection::Selection;
 use self::table::Table;
 use self::text::TextOptions;
+pub use self::types::{describe, is_number};
 use crate::error::{Result, bail};
+use crate::ordered::lock;
 use crate::resources::Resources;
 use crate::spec::data::DataSpec;
 
@@ -121,6 +124,8 @@ pub struct Source {
     names: Names,
     options: TextOptions,
     resources: Resources,
+    /// That of the last selection. The next one may need the same columns, and text is slow to parse.
+    table: Mutex<Option<Arc<Table>>>,
 }
 
 impl Source {
@@ -141,12 +146,18 @@ impl Source {
             bail!(Data, "{} is empty: it has no columns and no rows", file.object.location);
         }
         let names = Names::new(stored.into_iter().cloned().collect(), derive, data.filter.as_deref())?;
-        Ok(Self { files: files.into(), names, options, resources: resources.clone() })
+        Ok(Self { files: files.into(), names, options, resources: resources.clone(), table: Mutex::default() })
     }
 
     /// The files' columns, then the derived ones.
     pub fn column_names(&self) -> Vec<String> {
         self.names.all().cloned().collect()
+    }
+
+    /// Whether a local file is among the inputs.
+    pub fn reads(&self, path: &Path) -> bool {
+        let mut inputs = self.files.iter().filter_map(|file| file.object.location.to_path().canonicalize().ok());
+        path.canonicalize().is_ok_and(|real| inputs.any(|input| input == real))
     }
 
     /// Checks names, SQL and, where the format declares them, types, without a scan. Returns the schema that
@@ -160,8 +171,17 @@ impl Source {
     /// Text files are parsed here, once, into a spill file.
     pub fn select(&self, wanted: &[Wanted]) -> Result<Selection> {
         let request = self.names.request(wanted)?;
-        let table = Table::new(&self.files, &request.stored, &self.options, &self.resources)?;
+        let table = self.table(&request.stored)?;
         let program = Program::compile(&request, &table.columns)?;
         Selection::new(table, program, wanted, self.options.date_order, &self.resources)
+    }
+
+    fn table(&self, names: &[String]) -> Result<Arc<Table>> {
+        let mut last = lock(&self.table);
+        let table = match last.take().filter(|table| table.columns.iter().map(|column| &column.name).eq(names)) {
+            Some(table) => table,
+            None => Arc::new(Table::new(&self.files, names, &self.options, &self.resources)?),
+        };
+        Ok(Arc::clone(last.insert(table)))
     }
 }

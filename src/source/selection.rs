@@ -29,14 +29,13 @@ pub struct Selection {
 
 impl Selection {
     pub(super) fn new(
-        table: Table,
+        table: Arc<Table>,
         program: Program,
         wanted: &[Wanted],
         date_order: Option<DateOrder>,
         resources: &Resources,
     ) -> Result<Self> {
-        let mut selection =
-            Self { table: Arc::new(table), program, wanted: wanted.to_vec(), resources: resources.clone() };
+        let mut selection = Self { table, program, wanted: wanted.to_vec(), resources: resources.clone() };
         for id in selection.program.outputs.clone() {
             let input = selection.program.clock(id).map(|_| selection.program.node(id).inputs[0]);
             if let Some(input) = input.filter(|input| Survey::is_needed(&selection.program.node(*input).data_type)) {
@@ -163,6 +162,11 @@ impl Selection {
                 "`{column}` must hold numbers, but it holds {held}; convert it in `derive`, as with CAST(… AS DOUBLE)"
             )
         })
+    }
+
+    /// The value that made text of a wanted column which mostly holds numbers or dates.
+    pub fn stray_value(&self, column: usize) -> Option<&Error> {
+        self.program.node(self.program.outputs[column]).remarks.stray.as_ref()
     }
 
     /// Fails if a file has changed since it was opened.

@@ -259,7 +259,10 @@ impl Seek for Stream {
 mod tests {
     use super::*;
 
-    fn round_trip(root: &Location) {
+    #[test]
+    fn a_folder_stores_lists_and_deletes() {
+        let folder = tempfile::tempdir().unwrap();
+        let root = Location::Local(folder.path().join("scratch"));
         let file = root.join("run/part 0%.bin");
         file.put(Bytes::from_static(b"0123456789")).unwrap();
         root.join("_hidden/other.bin").put(Bytes::from_static(b"x")).unwrap();
@@ -277,19 +280,5 @@ mod tests {
         assert!(listed[0].open().and_then(|reader| reader.read(0..1)).unwrap_err().to_string().contains("changed"));
         root.delete_all().unwrap();
         assert_eq!(file.find().unwrap(), None);
-    }
-
-    #[test]
-    fn a_folder_stores_lists_and_deletes() {
-        let folder = tempfile::tempdir().unwrap();
-        round_trip(&Location::Local(folder.path().join("scratch")));
-    }
-
-    #[test]
-    #[ignore = "needs an S3 server at PANELMILL_TEST_S3_ENDPOINT, with the bucket panelmill-test"]
-    fn an_s3_prefix_stores_lists_and_deletes() {
-        let endpoint = std::env::var("PANELMILL_TEST_S3_ENDPOINT").unwrap();
-        assert_eq!(std::env::var("AWS_ENDPOINT_URL_S3"), Ok(endpoint), "the test must not reach any other server");
-        round_trip(&Location::parse(Path::new("s3://panelmill-test/storage")));
     }
 }

@@ -3,10 +3,14 @@
 mod absorb;
 mod bayes;
 mod dense;
+mod describe;
 mod examples;
+mod inputs;
 mod linear;
 mod linear_panel;
+pub mod moto;
 pub mod reference;
 mod simulate;
 mod spatial;
 pub mod support;
+mod tables;

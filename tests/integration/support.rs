@@ -189,7 +189,7 @@ impl Table {
         }
     }
 
-    fn batch(&self) -> RecordBatch {
+    pub fn batch(&self) -> RecordBatch {
         let columns = self.0.iter().map(|(name, column)| (name, column.clone(), true));
         RecordBatch::try_from_iter_with_nullable(columns).unwrap()
     }

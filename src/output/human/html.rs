@@ -1,0 +1,50 @@
+//! Blocks as HTML.
+
+use super::table::{Block, Cell, Row, Table, printable, split_at_point};
+
+pub fn render(blocks: &[Block]) -> String {
+    let block = |block: &Block| match block {
+        Block::Heading(text) => format!("<h3>{}</h3>\n", escape(text)),
+        Block::Paragraph(text) => format!("<p>{}</p>\n", escape(text)),
+        Block::Facts(facts) => {
+            let fact = |(label, value): &(String, String)| {
+                format!("<div><dt>{}</dt><dd>{}</dd></div>\n", escape(label), escape(value))
+            };
+            format!("<dl>\n{}</dl>\n", facts.iter().map(fact).collect::<String>())
+        }
+        Block::Table(content) => table(content),
+        Block::Warning(text) => format!("<p class=\"warning\"><b>Warning</b> {}</p>\n", escape(text)),
+        Block::Failure(text) => format!("<p class=\"failure\"><b>Failed</b> {}</p>\n", escape(text)),
+    };
+    blocks.iter().map(block).collect()
+}
+
+fn table(table: &Table) -> String {
+    let fractions = table.fraction_widths();
+    let group = |rows: &[Row], tag: &str, cell_tag: &str| {
+        format!("<{tag}>\n{}</{tag}>\n", rows.iter().map(|next| row(next, cell_tag, &fractions)).collect::<String>())
+    };
+    let body: String = table.filled_groups().map(|rows| group(rows, "tbody", "td")).collect();
+    let notes: String = table.notes.iter().map(|note| format!("<p class=\"note\">{}</p>\n", escape(note))).collect();
+    format!("<div class=\"table\"><table>\n{}{body}</table></div>\n{notes}", group(&table.header, "thead", "th"))
+}
+
+fn row(row: &Row, tag: &str, fractions: &[usize]) -> String {
+    let cell = |(cell, fraction): (&Cell, &usize)| match cell {
+        Cell::Text(text) => format!("<{tag}>{}</{tag}>", escape(text)),
+        Cell::Figure(text, stars) => {
+            let (whole, rest) = split_at_point(text);
+            let (whole, rest, stars) = (escape(whole).replace('-', "−"), escape(rest), "*".repeat(*stars));
+            format!("<{tag}>{whole}<span style=\"width:{fraction}ch\">{rest}{stars}</span></{tag}>")
+        }
+    };
+    let class = if row.label.is_empty() { " class=\"minor\"" } else { "" };
+    let cells: String = row.cells.iter().zip(fractions).map(cell).collect();
+    format!("<tr{class}><th>{}</th>{cells}</tr>\n", escape(&row.label))
+}
+
+/// Safe between tags and within quoted attributes, in HTML and in SVG.
+pub fn escape(text: &str) -> String {
+    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
+    entities.into_iter().fold(printable(text), |text, (character, entity)| text.replace(character, entity))
+}
