@@ -3,7 +3,7 @@
 use super::flags::PipelineFlags;
 use super::print;
 use super::run::conclude;
-use crate::error::{Error, ErrorKind, Result, quoted};
+use crate::error::{Result, quoted};
 use crate::panel::{Panel, edges};
 use crate::pipeline::RunOptions;
 use crate::pipeline::plan::Grouping;
@@ -24,10 +24,8 @@ pub fn run(args: &Args) -> Result<()> {
     let mut edge_lists = pipeline.models.iter().filter_map(|model| model.estimator.needs().edges);
     edge_lists.try_for_each(|path| edges::check(&path, &resources))?;
     print(groupings.iter().map(describe).collect::<Vec<_>>().join("\n"))?;
-    let unidentified = pipeline.models.iter().filter_map(|model| {
-        let error = Error::new(ErrorKind::Model, model.estimator.identify().err()?.to_string());
-        Some(error.within(pipeline.place_of("models", &model.name, "")))
-    });
+    let unidentified = (pipeline.models.iter())
+        .filter_map(|model| Some(pipeline.own_fault("models", &model.name, &model.estimator.identify().err()?)));
     conclude(&unidentified.collect::<Vec<_>>())?;
     tracing::info!("{} is valid", pipeline.document.origin);
     Ok(())

@@ -25,7 +25,13 @@ pub fn watch() -> Result<()> {
 fn stop(signal: c_int) {
     cleanup::before_exit();
     let name = signal_hook::low_level::signal_name(signal).unwrap_or("a signal");
-    tracing::error!(signal, "stopped by {name}");
+    // The log may be a pipe that nobody reads, which must not keep the process alive.
+    let (logged, wait) = std::sync::mpsc::channel();
+    _ = std::thread::Builder::new().spawn(move || {
+        tracing::error!(signal, "stopped by {name}");
+        logged.send(())
+    });
+    _ = wait.recv_timeout(std::time::Duration::from_millis(500));
     // Dying of the signal tells a shell to stop its script too. The first process of a container cannot, and exits.
     // SAFETY: these calls only end the process.
     unsafe {

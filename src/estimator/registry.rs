@@ -1,5 +1,6 @@
 //! Finds a model's estimator and reads that estimator's own keys.
 
+use indexmap::IndexSet;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -7,10 +8,15 @@ use serde::de::DeserializeOwned;
 use super::{ESTIMATORS, Estimator, Setting};
 use crate::error::{Result, bail, suggest};
 use crate::spec::document::{Document, Node};
+use crate::spec::expr::Expr;
+use crate::spec::hypothesis::stray_word;
 use crate::spec::model::ModelSpec;
 
 /// An estimator's own keys, which together with the shared ones make the estimator.
 pub trait Options: DeserializeOwned + JsonSchema {
+    /// Whether the formula's columns name all its coefficients, so that a misspelt term can be refused before a scan.
+    const NAMES_FOLLOW_FORMULA: bool = false;
+
     /// Makes every check that needs no data.
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>>;
 }
@@ -21,6 +27,7 @@ pub struct Entry {
     pub name: &'static str,
     /// The schema of the estimator's own keys.
     pub schema: fn(&mut SchemaGenerator) -> Schema,
+    names_follow_formula: bool,
     build: fn(&Document, &Node, ModelSpec, &Setting) -> Built,
 }
 
@@ -29,7 +36,7 @@ impl Entry {
         let build = |document: &Document, own: &Node, spec, setting: &Setting| {
             Ok(document.decode::<O>(own)?.build(spec, setting))
         };
-        Self { name, schema: O::json_schema, build }
+        Self { name, schema: O::json_schema, names_follow_formula: O::NAMES_FOLLOW_FORMULA, build }
     }
 }
 
@@ -37,6 +44,7 @@ pub struct Model {
     pub name: String,
     pub spec: ModelSpec,
     pub estimator: Box<dyn Estimator>,
+    names_follow_formula: bool,
 }
 
 fn keys(schema: fn(&mut SchemaGenerator) -> Schema) -> Vec<String> {
@@ -74,6 +82,19 @@ impl Model {
         let spec: ModelSpec = document.decode(&node.filtered(is_shared))?;
         let built = (entry.build)(document, &node.filtered(|key| !is_shared(key)), spec.clone(), setting)?;
         let estimator = built.and_then(|estimator| estimator.needs().check(setting).map(|()| estimator));
-        Ok(Self { name: name.to_owned(), spec, estimator: estimator.map_err(|error| error.within(place(&[])))? })
+        let estimator = estimator.map_err(|error| error.within(place(&[])))?;
+        Ok(Self { name: name.to_owned(), spec, estimator, names_follow_formula: entry.names_follow_formula })
+    }
+
+    /// Fails if a constraint or a hypothesis has a word that can be no part of this model's terms.
+    pub fn check_terms(&self, text: &str) -> Result<()> {
+        let variables = self.estimator.needs().variables;
+        let columns = Vec::from_iter(variables.iter().flat_map(Expr::columns).collect::<IndexSet<_>>());
+        match stray_word(text, &columns).filter(|_| self.names_follow_formula) {
+            Some(word) => {
+                bail!(Usage, "`{text}` names `{word}`, which is not in the model; {}", suggest(word, columns))
+            }
+            None => Ok(()),
+        }
     }
 }

@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 
 use super::estimate::Estimates;
 use super::{Pipeline, RunOptions};
-use crate::error::{Error, ErrorKind, Result, fault, internal};
+use crate::error::{Error, Result, fault, internal};
 use crate::output::manifest::{Manifest, RunRecord};
 use crate::output::{self, Covariance, Staging};
 use crate::results::{FORMAT, ModelResult, Results, Status, TestResult};
@@ -70,8 +70,7 @@ impl Pipeline {
         let results = Results { format: FORMAT, ..Results::default() };
         let mut outcome = Outcome { results, covariances: IndexMap::new(), manifest, faults: Vec::new() };
         let mut record = |section: &str, name: &str, error: Error| {
-            let kind = if error.kind() == ErrorKind::Data { ErrorKind::Data } else { ErrorKind::Model };
-            outcome.faults.push(Error::new(kind, error.to_string()).within(self.place_of(section, name, "")));
+            outcome.faults.push(self.own_fault(section, name, &error));
             Some(error.to_string())
         };
         for model in &self.models {

@@ -79,6 +79,8 @@ impl Document {
             if error.budget_breach().is_some() || cause.contains("limit") {
                 let (nodes, depth) = (limits::YAML_NODES, limits::YAML_DEPTH);
                 fault!(Usage, "{place}: with its aliases expanded the YAML is past the limit of {nodes} nodes or {depth} levels; simplify it")
+            } else if let Some(line) = text.lines().position(|line| line.contains('\u{A0}')) {
+                fault!(Usage, "{place}: not valid YAML: {cause}. Line {} has a no-break space; type a plain one", line + 1)
             } else {
                 fault!(Usage, "{place}: not valid YAML: {cause}. Check the indentation, and quote text that holds `: ` or `#`")
             }

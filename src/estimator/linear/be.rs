@@ -25,6 +25,8 @@ pub struct Be {}
 struct BetweenEffects(Linear);
 
 impl Options for Be {
+    const NAMES_FOLLOW_FORMULA: bool = true;
+
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
         let model = Linear::new(spec, setting, Supports::BASIC)?;
         model.formula.refuse_effects("enter them as `i(x)`")?;

@@ -21,6 +21,8 @@ pub struct Fd {}
 struct FirstDifferences(Linear);
 
 impl Options for Fd {
+    const NAMES_FOLLOW_FORMULA: bool = true;
+
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
         let supports =
             Supports { diagnostics: diagnostics::supported(&spec)?, ..Supports::LEAST_SQUARES.weighted(true) };

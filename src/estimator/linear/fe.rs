@@ -47,6 +47,8 @@ struct FixedEffects {
 }
 
 impl Options for Fe {
+    const NAMES_FOLLOW_FORMULA: bool = true;
+
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
         if effects_ar1::is_wanted(self.ar1, self.rho_ar)? {
             return effects_ar1::build(Kind::Fixed, self.rho_ar, spec, setting);

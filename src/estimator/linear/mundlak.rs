@@ -26,6 +26,8 @@ pub struct Mundlak {}
 struct CorrelatedEffects(Linear);
 
 impl Options for Mundlak {
+    const NAMES_FOLLOW_FORMULA: bool = true;
+
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
         let model = Linear::new(spec, setting, re::SUPPORTS)?.robust_by_individual();
         model.formula.plain()?;

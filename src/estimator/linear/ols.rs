@@ -27,6 +27,8 @@ pub struct Ols {}
 struct Pooled(Linear);
 
 impl Options for Ols {
+    const NAMES_FOLLOW_FORMULA: bool = true;
+
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
         let supports = Supports::LEAST_SQUARES.weighted(true);
         if spec.formula()?.effects.is_empty() {

@@ -58,6 +58,8 @@ struct RandomEffects {
 pub const SUPPORTS: Supports = Supports { saves: Supports::WITH_EFFECTS, ..Supports::LEAST_SQUARES };
 
 impl Options for Re {
+    const NAMES_FOLLOW_FORMULA: bool = true;
+
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
         if effects_ar1::is_wanted(self.ar1, self.rho_ar)? {
             if self.method.is_some() {
