@@ -181,7 +181,7 @@ fn saved_parts_add_up_to_the_outcome() {
 #[test]
 fn a_model_that_cannot_be_estimated_says_why() {
     let table = messy_panel(20, 10);
-    let refused = |keys: &str, code: i32, words: &str| drop(fit(&table, &[keys]).fails(code, &[words]));
+    let refused = |keys: &str, code: i32, words: &str| _ = fit(&table, &[keys]).fails(code, &[words]);
     refused("estimator: fe, formula: y ~ x, sample: t = 3", 4, "no individual has two rows");
     refused("estimator: ols, formula: y ~ x, sample: t > 99", 4, "the sample is empty");
     refused("estimator: ols, formula: y ~ x, sample: id = 3, vcov: cluster", 4, "at least two groups");
