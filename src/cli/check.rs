@@ -24,8 +24,10 @@ pub fn run(args: &Args) -> Result<()> {
     let mut edge_lists = pipeline.models.iter().filter_map(|model| model.estimator.needs().edges);
     edge_lists.try_for_each(|path| edges::check(&path, &resources))?;
     print(groupings.iter().map(describe).collect::<Vec<_>>().join("\n"))?;
-    let unidentified = (pipeline.models.iter())
-        .filter_map(|model| Some(pipeline.own_fault("models", &model.name, &model.estimator.identify().err()?)));
+    let unidentified = pipeline.models.iter().filter_map(|model| {
+        let cause = model.estimator.identify(&|column| source.is_text(column)).err()?;
+        Some(pipeline.own_fault("models", &model.name, &cause))
+    });
     conclude(&unidentified.collect::<Vec<_>>())?;
     tracing::info!("{} is valid", pipeline.document.origin);
     Ok(())

@@ -3,12 +3,16 @@
 mod absorb;
 mod bayes;
 mod correlated;
+mod dynamic;
 mod fit;
 mod gls;
+mod gmm;
 mod heterogeneous;
 mod linear;
+mod nonlinear;
 pub mod registry;
 mod spatial;
+mod systems;
 
 use std::path::PathBuf;
 
@@ -34,12 +38,25 @@ pub const ESTIMATORS: &[Entry] = &[
     Entry::of::<heterogeneous::mean_group::MeanGroup>("mean_group"),
     Entry::of::<heterogeneous::swamy::Swamy>("swamy"),
     // GMM, dynamic panels and systems
+    Entry::of::<gmm::single::Gmm>("gmm"),
+    Entry::of::<dynamic::anderson_hsiao::AndersonHsiao>("anderson_hsiao"),
+    Entry::of::<dynamic::options::DiffGmm>("diff_gmm"),
+    Entry::of::<dynamic::options::SystemGmm>("system_gmm"),
+    Entry::of::<systems::least_squares::Sur>("sur"),
+    Entry::of::<systems::least_squares::TwoStage>("system_2sls"),
+    Entry::of::<systems::least_squares::ThreeStage>("3sls"),
+    Entry::of::<systems::equations_gmm::EquationsGmm>("equations_gmm"),
     // Likelihood models
     // Nonlinear, spatial and Bayesian models
     Entry::of::<spatial::lag::SpatialLag>("spatial_lag"),
     Entry::of::<spatial::error::SpatialError>("spatial_error"),
     Entry::of::<bayes::Bayes>("bayes"),
+    Entry::of::<nonlinear::nls::Nls>("nls"),
+    Entry::of::<nonlinear::gmm::NonlinearGmm>("nonlinear_gmm"),
 ];
+
+/// Whether a column holds text, and so stands for a set of indicators. Asking may cost a scan of a text file.
+pub type IsText<'a> = &'a dyn Fn(&str) -> bool;
 
 pub trait Estimator: Send + Sync {
     fn needs(&self) -> Needs;
@@ -48,7 +65,7 @@ pub trait Estimator: Send + Sync {
     fn passes(&self) -> Vec<String>;
 
     /// Fails if the formulas alone show that the model cannot be estimated. Called before any data is read.
-    fn identify(&self) -> Result<()> {
+    fn identify(&self, _is_text: IsText) -> Result<()> {
         Ok(())
     }
 

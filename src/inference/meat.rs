@@ -315,13 +315,18 @@ impl Meat {
     /// not positive semi-definite.
     pub fn report(&self, fit: &mut Fit) {
         let Some(clusters) = self.groups.filter(|_| self.is_clustered) else { return };
-        fit.count("n_clusters", clusters);
-        if clusters < FEW_CLUSTERS {
-            fit.warn(format!("only {clusters} clusters: cluster-robust standard errors tend to be too small with fewer than {FEW_CLUSTERS}"));
-        }
+        report_clusters(fit, clusters);
         if let Some(repaired) = self.repaired(&fit.covariance) {
             fit.covariance = repaired;
             fit.warn("the multi-way clustered covariance was not positive semi-definite; its negative eigenvalues were set to zero");
         }
+    }
+}
+
+/// Records the cluster count, and warns if it is small.
+pub fn report_clusters(fit: &mut Fit, clusters: f64) {
+    fit.count("n_clusters", clusters);
+    if clusters < FEW_CLUSTERS {
+        fit.warn(format!("only {clusters} clusters: cluster-robust standard errors tend to be too small with fewer than {FEW_CLUSTERS}"));
     }
 }

@@ -15,6 +15,7 @@ pub mod quadrature;
 pub mod restriction;
 pub mod sparse;
 pub mod special;
+pub mod tape;
 pub mod vector;
 
 pub use matrix::Matrix;

@@ -32,6 +32,8 @@ pub struct SampleSpec {
     pub frequency: Option<String>,
     /// Each row is paired with the one a period earlier.
     pub differenced: bool,
+    /// As `differenced` for the levels of factors, but a row without a predecessor stays.
+    pub with_predecessors: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -42,6 +44,7 @@ pub struct Sample {
     weights: Option<(usize, String)>,
     frequency: Option<(usize, String)>,
     differenced: bool,
+    with_predecessors: bool,
     pub stride: i64,
     pub rules: Vec<Arc<dyn Rule>>,
 }
@@ -90,6 +93,7 @@ impl SampleSpec {
             weights: self.weights.as_ref().map(weight).transpose()?,
             frequency: self.frequency.as_ref().map(weight).transpose()?,
             differenced: self.differenced,
+            with_predecessors: self.with_predecessors,
             stride: layout.stride(),
             rules: Vec::new(),
         })
@@ -129,13 +133,15 @@ impl Sample {
             after("zero_weight", &keep);
         }
         let mut earlier = Vec::new();
-        if self.differenced {
+        let is_paired = self.differenced || self.with_predecessors;
+        if is_paired {
             let mut complete = vec![true; chunk.rows()];
             keep_present(chunk, &self.complete, &mut complete);
             earlier = earlier_rows(chunk.offsets, chunk.periods, self.stride);
-            keep.iter_mut()
-                .zip(&earlier)
-                .for_each(|(keep, row)| *keep &= row.is_some_and(|row| complete[row as usize]));
+            earlier.iter_mut().for_each(|row| *row = row.filter(|&row| complete[row as usize]));
+        }
+        if self.differenced {
+            keep.iter_mut().zip(&earlier).for_each(|(keep, row)| *keep &= row.is_some());
             after("no_previous_period", &keep);
         }
         for rule in &self.rules {
@@ -143,7 +149,7 @@ impl Sample {
             after(rule.reason(), &keep);
         }
         let mut rows = Rows::kept(chunk.offsets, chunk.periods, &keep);
-        if self.differenced {
+        if is_paired {
             rows.earlier = rows.index.iter().map(|&row| earlier[row as usize].unwrap_or(row)).collect();
         }
         let take = |(slot, _): &(usize, String)| rows.take(chunk.columns[*slot]).into_owned();

@@ -97,17 +97,26 @@ impl Blueprint {
         data: &Data,
         first: impl FnOnce(&View) -> Result<P>,
     ) -> Result<(Survey, P::Sum)> {
+        self.survey_then(data, |survey| first(&survey.view))
+    }
+
+    /// As [`Blueprint::survey_with`], for a pass that needs the parts' columns. Its census may be of one shard only.
+    pub fn survey_then<P: Pass>(
+        &self,
+        data: &Data,
+        first: impl FnOnce(&Survey) -> Result<P>,
+    ) -> Result<(Survey, P::Sum)> {
         let plan = self.plan(data.layout)?;
         if plan.factors.is_empty() && data.layout.shards > 1 {
             let probe = data.run_on_every(data.layout.shards, plan.clone())?;
             if probe.spreads.iter().all(|spread| spread.count >= PROBE_ROWS) && probe.n > 0.0 {
                 let survey = self.finish(data.layout, &plan, probe)?;
-                let (census, sum) = data.run_both(TakeCensus { measured: Vec::new(), ..plan }, first(&survey.view)?)?;
+                let (census, sum) = data.run_both(TakeCensus { measured: Vec::new(), ..plan }, first(&survey)?)?;
                 return Ok((Survey { census, ..survey }, sum));
             }
         }
         let survey = self.survey(data)?;
-        let sum = data.run(first(&survey.view)?)?;
+        let sum = data.run(first(&survey)?)?;
         Ok((survey, sum))
     }
 

@@ -75,7 +75,7 @@ impl Estimates {
         resources: &Resources,
         staging: Option<&Staging>,
     ) -> Result<()> {
-        let models: Vec<&Model> = grouping.models.iter().copied().filter(|model| self.admits(model)).collect();
+        let models: Vec<&Model> = grouping.models.iter().copied().filter(|model| self.admits(model, source)).collect();
         if models.is_empty() {
             return Ok(());
         }
@@ -114,8 +114,10 @@ impl Estimates {
     }
 
     /// Records the failure of a model that its formulas alone rule out.
-    fn admits(&mut self, model: &Model) -> bool {
-        let Err(error) = contain(|| model.estimator.identify(), internal) else { return true };
+    fn admits(&mut self, model: &Model, source: &Source) -> bool {
+        let Err(error) = contain(|| model.estimator.identify(&|column| source.is_text(column)), internal) else {
+            return true;
+        };
         self.models.insert(model.name.clone(), Err(error));
         false
     }

@@ -36,6 +36,7 @@ use self::fingerprint::Fingerprint;
 use self::names::Names;
 use self::program::Program;
 pub use self::selection::Selection;
+pub use self::sql::parametric::parametric;
 use self::table::Table;
 use self::text::TextOptions;
 pub use self::types::{describe, is_number};
@@ -166,6 +167,12 @@ impl Source {
         let request = self.names.request(wanted)?;
         let columns = table::declared(&self.files, &request.stored, self.options.id.as_ref())?;
         columns.map(|columns| Ok(Program::compile(&request, &columns)?.schema)).transpose()
+    }
+
+    /// Whether a column is read as levels, not numbers. A text file is parsed to find out.
+    pub fn is_text(&self, column: &str) -> bool {
+        let selection = self.select(&[Wanted::Value(column.to_owned())]);
+        selection.is_ok_and(|selection| !selection.schema().field(0).data_type().is_floating())
     }
 
     /// Text files are parsed here, once, into a spill file.

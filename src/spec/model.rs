@@ -151,6 +151,14 @@ impl ModelSpec {
         self.weights.iter().chain(&self.frequency).cloned().map(Expr::Column)
     }
 
+    /// For an estimator whose covariances have no small-sample factor.
+    pub fn refuse_small_sample(&self) -> Result<()> {
+        if self.small_sample == Some(true) {
+            bail!(Usage, "`{}` has no small-sample factor; remove `small_sample`", self.estimator);
+        }
+        Ok(())
+    }
+
     pub fn check(&self, supports: Supports) -> Result<()> {
         let (estimator, vcov) = (&self.estimator, self.vcov());
         let refused = [

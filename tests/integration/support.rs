@@ -50,6 +50,11 @@ pub fn each<T>(rows: usize, value: impl FnMut(usize) -> T) -> Vec<T> {
     (0..rows).map(value).collect()
 }
 
+/// The entries of `models` for these keys, named `m0`, `m1` and so on.
+pub fn numbered(models: &[&str]) -> String {
+    models.iter().enumerate().map(|(number, keys)| format!("  m{number}: {{{keys}}}\n")).collect()
+}
+
 /// Asserts that `got` is within `tolerance` of `want`: relative, or absolute where `want` is zero.
 #[track_caller]
 pub fn assert_close(got: f64, want: f64, tolerance: f64) {

@@ -25,6 +25,8 @@ pub struct Linear {
     pub blueprint: Blueprint,
     /// A further part of the blueprint that holds exogenous regressors.
     pub added: Option<usize>,
+    /// Whether the endogenous regressors are listed before the exogenous ones.
+    pub endogenous_first: bool,
 }
 
 impl Linear {
@@ -37,7 +39,7 @@ impl Linear {
         blueprint.add(Part::of(&formula.regressors).beside(&formula.endogenous));
         blueprint.add(Part::of(&formula.endogenous).beside(&formula.regressors));
         blueprint.add(Part::of(&formula.instruments).beside(&formula.regressors));
-        Ok(Self { spec, formula, vcov, blueprint, added: None })
+        Ok(Self { spec, formula, vcov, blueprint, added: None, endogenous_first: false })
     }
 
     /// Reads `robust` as clustering on the individual.
@@ -65,7 +67,11 @@ impl Linear {
             intercept.iter().chain(parts.flat_map(|part| &survey.parts[part])).cloned().collect()
         };
         let instruments = self.formula.has_instruments().then(|| with(EXCLUDED));
-        Equation { outcome: survey.parts[OUTCOME][0].clone(), regressors: with(ENDOGENOUS), instruments }
+        let mut regressors: Vec<Column> = with(ENDOGENOUS);
+        if self.endogenous_first {
+            regressors[usize::from(self.formula.intercept)..].rotate_right(survey.parts[ENDOGENOUS].len());
+        }
+        Equation { outcome: survey.parts[OUTCOME][0].clone(), regressors, instruments }
     }
 
     /// For regressions with the model's `vcov` on `n` observations of a view.

@@ -105,3 +105,27 @@ impl RowValues for Prediction {
         Ok((frame.rows.index, columns))
     }
 }
+
+/// The values of several equations on one sample, as `equation/name`.
+pub struct SideBySide(Vec<(String, Box<dyn RowValues>)>);
+
+impl SideBySide {
+    pub fn of(equations: Vec<(String, Box<dyn RowValues>)>) -> Option<Box<dyn RowValues>> {
+        if equations.is_empty() { None } else { Some(Box::new(Self(equations))) }
+    }
+}
+
+impl RowValues for SideBySide {
+    fn names(&self) -> Vec<String> {
+        let equations = self.0.iter();
+        equations
+            .flat_map(|(name, own)| own.names().into_iter().map(move |column| format!("{name}/{column}")))
+            .collect()
+    }
+
+    fn values(&self, chunk: &Chunk) -> Result<(Vec<u32>, Matrix)> {
+        let mut parts = self.0.iter().map(|(_, own)| own.values(chunk)).collect::<Result<Vec<_>>>()?;
+        let columns = Matrix::beside(parts[0].0.len(), parts.iter().map(|(_, columns)| columns));
+        Ok((parts.swap_remove(0).0, columns))
+    }
+}

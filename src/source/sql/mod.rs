@@ -5,6 +5,7 @@
 
 mod catalog;
 mod kernel;
+pub mod parametric;
 mod rewrite;
 mod syntax;
 
