@@ -143,6 +143,18 @@ fn groupwise_variances_follow_each_individuals_own_rows() {
 }
 
 #[test]
+fn weights_of_feasible_gls_rescale_the_rows() {
+    let table = panel(20, 4);
+    let roots = each(80, |row| 1.0 + (row % 7) as f64);
+    let scaled = |name: &str| table.numbers(name).iter().zip(&roots).map(|(a, b)| a * b).collect::<Vec<_>>();
+    let weighted = table.clone().with("w", each(80, |row| 1e6 * roots[row] * roots[row]));
+    let rescaled = table.clone().with("y", scaled("y")).with("x", scaled("x"));
+    let model = "estimator: fgls, formula: y ~ x - 1, structure: unrestricted";
+    let (got, want) = (run(&weighted, &format!("{model}, weights: w")), run(&rescaled, model));
+    got.ok().model("m").assert_agrees(want.ok().model("m"), 1e-9);
+}
+
+#[test]
 fn hausman_taylor_recovers_a_fixed_regressor_on_an_unbalanced_panel() {
     let model = "estimator: hausman_taylor, formula: wage ~ x + related + school, endogenous: [related, school]";
     let run = run(&with_gaps(&panel(1500, 5)), &format!("{model}, vcov: robust"));
@@ -235,6 +247,7 @@ fn what_cannot_be_estimated_is_refused_with_the_reason() {
         (&short, "chamberlain, formula: y ~ x", 4, "36 moments"),
         (&short, "hausman_taylor, formula: y ~ x + school, endogenous: [x, school]", 4, "order condition"),
         (&short, "hausman_taylor, formula: y ~ x + school, endogenous: [schol]", 2, "did you mean `school`"),
+        (&panel(1, 9), "re, formula: y ~ x, ar1: true", 4, "too few individuals"),
         (&short, "swamy, formula: y ~ x + i(t)", 4, "fewer than two individuals"),
         (&short, "ar1, formula: y ~ I(2*y)", 4, "exactly"),
         (&alternate, "ar1, formula: y ~ x", 4, "one period apart"),

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, bail, quoted, suggest};
 use crate::estimator::linear::basis::Root;
-use crate::estimator::linear::components::{Components, pooled_fit, sum_over_sizes, within_fit, within_root};
+use crate::estimator::linear::components::{Components, per_df, pooled_fit, sum_over_sizes, within_fit, within_root};
 use crate::estimator::linear::equation::Equation;
 use crate::estimator::linear::goodness::{self, product};
 use crate::estimator::linear::instruments::has;
@@ -164,6 +164,8 @@ impl Roles {
     fn components(&self, outcome: &Column, moments: &PanelMoments) -> Result<Components> {
         let (n, individuals) = (sum_over_sizes(moments, |size| size), sum_over_sizes(moments, |_| 1.0));
         let within = within_fit(&Equation::least_squares(outcome, &self.varying), moments)?;
+        per_df(0.0, n - individuals - within.free(), "rows for each individual")?;
+        per_df(0.0, individuals - 1.0 - self.fixed.len() as f64, "individuals")?;
         let error = within.ssr / (n - individuals);
 
         // A regressor that moves in step with others, as age does with the year, differs from them by a fixed one.

@@ -12,7 +12,7 @@ use super::baltagi_wu::{Projections, Sweep, Whiten, WithoutFirstRows};
 use super::serial::{LagProducts, Problem, Serial};
 use crate::error::{Result, bail};
 use crate::estimator::linear::basis::Root;
-use crate::estimator::linear::components::Components;
+use crate::estimator::linear::components::{Components, per_df};
 use crate::estimator::linear::goodness::{self, Series, Spreads, product};
 use crate::estimator::linear::model::Linear;
 use crate::estimator::linear::prediction::{Effects, Prediction};
@@ -145,6 +145,7 @@ impl EffectsAr1 {
 
     fn random(&self, data: &Data, survey: &Survey, whitened: &View, fit: &mut Fit) -> Result<()> {
         let (model, equation, census) = (&self.model, self.model.equation(survey), &survey.census);
+        per_df(0.0, census.individuals - 1.0, "individuals")?;
         let split = Split::of(data, whitened)?;
         let pooled = equation.solve(&Root::of(&split.total(), census.n)?, &[])?;
         let between = product(&split.between, &pooled.residual, &pooled.residual);

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::serial::{Combined, PraisWinsten, no_pairs, stationary};
-use super::structures::Pooled;
+use super::structures::{Pooled, Weighted};
 use crate::error::{Result, bail};
 use crate::estimator::linear::basis::Root;
 use crate::estimator::linear::equation::{Equation, Solution};
@@ -55,7 +55,7 @@ struct FeasibleGls {
 
 impl Options for Fgls {
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
-        let model = Linear::new(spec, setting, Supports { vcovs: &["iid"], ..Supports::BASIC })?;
+        let model = Linear::new(spec, setting, Supports { weights: true, vcovs: &["iid"], ..Supports::BASIC })?;
         model.formula.plain()?;
         Ok(Box::new(FeasibleGls { model, options: self }))
     }
@@ -81,10 +81,12 @@ impl Estimator for FeasibleGls {
 
     fn fit(&self, data: &Data) -> Result<Fit> {
         let model = &self.model;
-        let (survey, gram) = model.blueprint.survey_with(data, |view| CrossProducts::new(data, view))?;
+        let (survey, gram) =
+            model.blueprint.survey_with(data, |view| CrossProducts::new(data, &view.then(Weighted)))?;
         let (equation, mut fit) = (model.equation(&survey), model.start(data, &survey));
         let step = Step { model, data, equation: &equation, n: survey.census.n };
-        let (mut view, mut pooled) = (survey.view.clone(), step.solve(&survey.view, &gram)?);
+        let mut view = survey.view.then(Weighted);
+        let mut pooled = step.solve(&view, &gram)?;
         if self.options.ar1 {
             let rho = mean_autocorrelation(data, &view, &pooled)?;
             fit.stat("rho_ar", rho);

@@ -81,6 +81,20 @@ impl Pooled<'_> {
     }
 }
 
+/// Multiplies each row by the root of its analytic weight, so that the structure is that of the weighted errors.
+#[derive(Serialize, Deserialize)]
+pub struct Weighted;
+
+#[typetag::serde]
+impl Transform for Weighted {
+    fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
+        if let Some(weights) = frame.rows.weights.take() {
+            frame.values = frame.values.scaled_rows(&weights.into_iter().map(f64::sqrt).collect::<Vec<_>>());
+        }
+        Ok(())
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Standardise {
     residual: Vec<f64>,

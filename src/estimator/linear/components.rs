@@ -53,7 +53,7 @@ pub fn sum_over_sizes(moments: &PanelMoments, f: impl Fn(f64) -> f64) -> f64 {
     moments.by_size.iter().map(|(&size, gram)| f(size as f64) * gram[(0, 0)]).sum()
 }
 
-fn per_df(squares: f64, df: f64, lacking: &str) -> Result<f64> {
+pub fn per_df(squares: f64, df: f64, lacking: &str) -> Result<f64> {
     if df <= 0.0 {
         bail!(Model, "there are too few {lacking} to estimate the variance components; use more data or fewer terms");
     }

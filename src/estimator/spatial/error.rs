@@ -10,6 +10,7 @@ use super::likelihood::Likelihood;
 use super::{Neighbours, Spatial, root_of};
 use crate::error::Result;
 use crate::estimator::linear::basis::Root;
+use crate::estimator::linear::model::Linear;
 use crate::estimator::registry::Options;
 use crate::estimator::{Estimator, Fit, Needs, Setting};
 use crate::inference::wald;
@@ -42,8 +43,8 @@ struct ErrorModel(Spatial);
 
 impl Options for SpatialError {
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
-        let linear = Spatial::linear(spec, setting, Supports::PLAIN, PARAMETER)?;
-        Ok(Box::new(ErrorModel(Spatial::new(self.neighbours, self.normalize, linear, setting))))
+        let linear = Linear::new(spec, setting, Supports::PLAIN)?;
+        Ok(Box::new(ErrorModel(Spatial::new(linear, (self.neighbours, self.normalize), setting, PARAMETER)?)))
     }
 }
 

@@ -10,6 +10,7 @@ use super::likelihood::Likelihood;
 use super::{Neighbours, Spatial, Units, root_of};
 use crate::error::Result;
 use crate::estimator::linear::equation::Equation;
+use crate::estimator::linear::model::Linear;
 use crate::estimator::registry::Options;
 use crate::estimator::{Estimator, Fit, Needs, Setting};
 use crate::inference::wald;
@@ -49,8 +50,11 @@ impl Options for SpatialLag {
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
         let method = self.method.unwrap_or(Method::Likelihood);
         let vcovs: &[&str] = if method == Method::TwoStage { &["iid", "robust"] } else { &["iid"] };
-        let linear = Spatial::linear(spec, setting, Supports { vcovs, ..Supports::PLAIN }, PARAMETER)?;
-        Ok(Box::new(LagModel { model: Spatial::new(self.neighbours, self.normalize, linear, setting), method }))
+        let linear = Linear::new(spec, setting, Supports { vcovs, ..Supports::PLAIN })?;
+        Ok(Box::new(LagModel {
+            model: Spatial::new(linear, (self.neighbours, self.normalize), setting, PARAMETER)?,
+            method,
+        }))
     }
 }
 

@@ -24,7 +24,6 @@ use crate::numeric::Matrix;
 use crate::pass::collect::collect;
 use crate::pass::{Chunk, Data, Frame, Transform};
 use crate::spec::expr::Expr;
-use crate::spec::model::{ModelSpec, Supports};
 
 /// Copies of the design that exist at once: it, two spatial lags of it, and a working copy of all three.
 const COPIES: usize = 7;
@@ -64,18 +63,20 @@ struct Units {
 }
 
 impl Spatial {
-    fn new(neighbours: Neighbours, normalize: Option<bool>, mut linear: Linear, setting: &Setting) -> Self {
-        let Neighbours { path, key, .. } = neighbours;
-        linear.blueprint.sample.current.push(Expr::Levels(key.clone()));
-        let normalize = normalize.into_iter().chain(neighbours.normalize).all(|wanted| wanted);
-        Self { linear, path: setting.folder.join(path), key, normalize }
-    }
-
-    /// The model's formula, for an estimator whose own coefficient is called `parameter`.
-    fn linear(spec: ModelSpec, setting: &Setting, supports: Supports, parameter: &str) -> Result<Linear> {
-        let linear = Linear::new(spec, setting, supports)?;
+    /// `parameter` is the name of the estimator's own coefficient.
+    fn new(
+        mut linear: Linear,
+        (neighbours, normalize): (Neighbours, Option<bool>),
+        setting: &Setting,
+        parameter: &str,
+    ) -> Result<Self> {
         linear.formula.plain()?.refuse_term(parameter)?;
-        Ok(linear)
+        if normalize.and(neighbours.normalize).is_some() {
+            bail!(Usage, "`normalize` is given twice; remove the one inside `neighbours`");
+        }
+        linear.blueprint.sample.current.push(Expr::Levels(neighbours.key.clone()));
+        let normalize = normalize.or(neighbours.normalize).unwrap_or(true);
+        Ok(Self { linear, path: setting.folder.join(neighbours.path), key: neighbours.key, normalize })
     }
 
     fn needs(&self) -> Needs {
@@ -107,7 +108,9 @@ impl Spatial {
         let (mut equation, mut fit) = (self.linear.equation(&survey), self.linear.start(data, &survey));
         let root = root_of(&values)?;
         let least_squares = equation.solve(&root, &[])?;
-        self.linear.estimation(survey.view, root.clone(), n - 1.0).residual_df(&least_squares)?;
+        if n <= least_squares.free() + 1.0 {
+            bail!(Model, "{n} units are too few for these terms and a spatial coefficient; use fewer terms");
+        }
         least_squares.refuse_perfect_fit(&root)?;
         let basis = &least_squares.problem.regressors;
         (equation.regressors, fit.terms, fit.omitted) = (basis.columns.clone(), basis.names(), basis.omitted.clone());
