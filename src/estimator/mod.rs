@@ -103,6 +103,12 @@ impl Needs {
         Self { variables: blueprint.variables(), numeric, ..Self::default() }
     }
 
+    /// Whether the model depends on which periods are neighbours.
+    pub fn follows_time(&self) -> bool {
+        let mut parts = self.variables.iter().flat_map(Expr::parts);
+        self.time.is_some() || parts.any(|part| matches!(part, Expr::Shift(..) | Expr::Within(Within::Diff, _)))
+    }
+
     pub fn check(&self, setting: &Setting) -> Result<()> {
         let parts = || self.variables.iter().flat_map(Expr::parts);
         let ordered =

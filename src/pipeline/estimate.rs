@@ -14,10 +14,10 @@ use crate::output::manifest::PanelRecord;
 use crate::output::saved::{self, Saving};
 use crate::output::{Covariance, Staging};
 use crate::panel::{Panel, edges};
-use crate::pass::Data;
 use crate::pass::edges::EdgeList;
 use crate::pass::runner::{LocalRunner, Shards};
 use crate::pass::scheduler::Scheduler;
+use crate::pass::{Data, Layout, TimeAxis};
 use crate::resources::Resources;
 use crate::results::{ModelResult, TestResult};
 use crate::source::{InputFile, Source};
@@ -94,7 +94,12 @@ impl Estimates {
         self.add_inputs([panel.inputs()?, edges.inputs].concat());
         panel.confirm()?;
         let record = PanelRecord::new(panel.layout(), panel.summary(), scheduler.scans() + saving_scans);
+        let sparse = sparse_time(panel.layout(), record.coverage.len());
+        if let Some(warning) = sparse.as_ref().filter(|_| fitted.len() < models.len()) {
+            tracing::warn!("{warning}");
+        }
         for Fitted { model, fit, mut result } in fitted {
+            result.warnings.splice(0..0, sparse.clone().filter(|_| model.estimator.needs().follows_time()));
             result.dropped_rows = record.dropped_rows.clone().into_iter().chain(result.dropped_rows).collect();
             result.warnings.splice(0..0, panel.warnings(&model.estimator.needs().variables));
             self.models
@@ -190,6 +195,18 @@ fn side_by_side<J: Sync, T: Send>(
         Ok(threads.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Err(internal("a lost thread")))).collect())
     });
     scheduler.failure().map_or(outcomes, Err)
+}
+
+/// A warning if many periods have no rows, as when months are written 202012 and 202101.
+fn sparse_time(layout: &Layout, seen: usize) -> Option<String> {
+    let TimeAxis { column, span, stride, step, .. } = layout.time.as_ref()?;
+    let steps = (span - 1) / stride + 1;
+    (seen > 0 && seen as f64 <= 0.75 * steps as f64).then(|| {
+        format!(
+            "only {seen} of the {steps} periods of `{column}` have rows, at a step of {step}, and a lag into the others is \
+             missing. If those are no real gaps, derive a column that numbers the periods and use it as the time"
+        )
+    })
 }
 
 fn announce(panel: &Panel) {

@@ -127,6 +127,14 @@ impl DataFile {
         }
     }
 
+    /// Whether the file declares that a column has no value at all.
+    pub fn is_all_null(&self, name: &str) -> bool {
+        let (Content::Parquet(footer), Some(column)) = (&self.content, self.header.columns.get(name)) else {
+            return false;
+        };
+        guarded(&self.object, || footer.is_all_null(&self.object, column.position)).unwrap_or(false)
+    }
+
     /// The value of the innermost folder named for `key`, if there is one.
     pub fn folder(&self, key: &str) -> Option<Option<&str>> {
         self.folders.iter().rfind(|(name, _)| name == key).map(|(_, value)| value.as_deref())

@@ -117,6 +117,14 @@ fn format_by_name(object: &Object) -> Option<Format> {
     }
 }
 
+/// Such as `2020.csv.zip`: to skip it would lose rows.
+fn is_packed_data(object: &Object) -> bool {
+    let name = object.location.to_string().to_lowercase();
+    let [packing, format] = [0, 1].map(|from_end| name.rsplit('.').nth(from_end).unwrap_or_default());
+    ["gz", "zip", "zst", "bz2", "xz", "lz4", "7z"].contains(&packing)
+        && ["csv", "tsv", "dta", "parquet"].contains(&format)
+}
+
 /// Hive and Trino write Parquet files with no extension.
 fn starts_as_parquet(object: &Object) -> Result<bool> {
     let start = object.open().and_then(|reader| reader.read(0..object.bytes.min(4)));
@@ -146,6 +154,12 @@ fn data_among(objects: Vec<Object>) -> Result<Vec<Entry>> {
         };
         match format {
             Some(format) => entries.push(Entry { object, format }),
+            None if is_packed_data(&object) => bail!(
+                Data,
+                "{} is compressed in a way that is not read. Unpack it, or leave it out of `data.path`. The formats read \
+                 are {READABLE}",
+                object.location
+            ),
             // S3 consoles mark a folder with an empty object.
             None if object.bytes == 0 => {}
             None => tracing::warn!("{} is not read, since its name is not that of a data file", object.location),

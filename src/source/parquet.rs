@@ -22,7 +22,7 @@ use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
 use super::file::{BATCH_ROWS, Column, Columns, Decoded, Header, Rows};
 use super::fingerprint::{BlockHashes, Fingerprint, Watcher};
 use super::storage::{Object, Reader};
-use crate::error::quoted;
+use crate::error::{contain, internal, quoted};
 use crate::ordered::lock;
 
 /// Files up to this size are fingerprinted whole.
@@ -80,6 +80,13 @@ impl Footer {
         !self.groups.is_empty()
     }
 
+    /// Whether the statistics show a column to be null in every row. They were not kept, so they are read again.
+    pub fn is_all_null(&self, object: &Object, field: usize) -> io::Result<bool> {
+        let metadata = ParquetMetaDataReader::decode_metadata(&footer_bytes(object)?)?;
+        let nulls = |group: &RowGroupMetaData| group.column(self.shape.leaves[field]).statistics()?.null_count_opt();
+        Ok(metadata.row_groups().iter().all(|group| nulls(group).unwrap_or(0) == group.num_rows() as u64))
+    }
+
     pub fn share_with(&mut self, other: &Self) {
         if self.shape == other.shape {
             self.shape = Arc::clone(&other.shape);
@@ -102,12 +109,14 @@ impl Shape {
     fn of(file: &FileMetaData) -> ParquetResult<Self> {
         let schema = file.schema_descr_ptr();
         let plain = parquet_to_arrow_schema(&schema, None)?;
-        let written = parquet_to_arrow_schema(&schema, file.key_value_metadata()).unwrap_or_else(|_| plain.clone());
+        // Arrow panics at a note of a type that it does not know, such as the 128-bit integers of polars.
+        let noted = contain(|| Ok(parquet_to_arrow_schema(&schema, file.key_value_metadata()).ok()), internal);
+        let written = noted.ok().flatten().unwrap_or_else(|| plain.clone());
         let mut leaves = vec![0; plain.fields().len()];
         for leaf in (0..schema.num_columns()).rev() {
             leaves[schema.get_column_root_idx(leaf)] = leaf;
         }
-        // Of the Arrow types that a writer noted only the time zone matters; the rest are encodings of the same values.
+        // Of the Arrow types that a writer noted only dates and time zones matter; the rest encode the same values.
         let fields = plain.fields().iter().zip(written.fields()).zip(&leaves).map(|((plain, written), leaf)| {
             let data_type = match (plain.data_type(), written.data_type()) {
                 (DataType::Timestamp(unit, own), written) => {
@@ -116,6 +125,7 @@ impl Shape {
                     let is_int96 = schema.column(*leaf).physical_type() == PhysicalType::INT96;
                     DataType::Timestamp(if is_int96 { TimeUnit::Microsecond } else { *unit }, zone.clone())
                 }
+                (DataType::Int64, dated @ (DataType::Date64 | DataType::Timestamp(..))) => dated.clone(),
                 (plain, _) => plain.clone(),
             };
             Field::clone(plain).with_data_type(data_type)

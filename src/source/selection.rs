@@ -185,11 +185,14 @@ impl Selection {
             let in_filter = self.program.filter.into_iter().flat_map(|filter| self.program.notices(filter));
             notices
                 .extend(self.program.notices(*id).into_iter().chain(in_filter).map(|notice| (wanted.clone(), notice)));
-            if let (Wanted::Value(name), true) = (wanted, self.program.node(*id).remarks.is_code) {
-                let notice =
-                    format!("`{name}` is read as text, since a number would lose some of its digits or leading zeros");
-                notices.push((wanted.clone(), notice));
-            }
+            let (name, remarks) = (wanted.text(), &self.program.node(*id).remarks);
+            let as_text = (remarks.is_code && matches!(wanted, Wanted::Value(_))).then(|| {
+                format!("`{name}` is read as text, since a number would lose some of its digits or leading zeros")
+            });
+            let kept = remarks.kept_mark.iter().map(|mark| {
+                format!("`{name}` is text, so its value {mark:?} is a level; if it means missing, list it under `data.missing`")
+            });
+            notices.extend(as_text.into_iter().chain(kept).map(|notice| (wanted.clone(), notice)));
         }
         notices.sort();
         notices.dedup();

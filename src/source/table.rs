@@ -33,6 +33,8 @@ pub struct Remarks {
     pub stray: Option<Error>,
     /// Whether the values are digits that a number would not keep, such as `007`.
     pub is_code: bool,
+    /// A value such as `NA`, which among words is not missing.
+    pub kept_mark: Option<String>,
 }
 
 /// The used columns of all the files, ready to scan.
@@ -122,7 +124,19 @@ fn require(files: &[DataFile], names: &[String]) -> Result<()> {
 }
 
 fn settle(files: &[DataFile], name: &str, in_text: Option<DataType>, is_id: bool) -> Result<StoredColumn> {
-    let in_folders = folder_type(files, name, is_id);
+    let types = (&folder_type(files, name, is_id), in_text.as_ref());
+    // pandas stores a column of text as doubles in a file where it has no values.
+    let with_values = || deciding(files).filter(|file| !file.is_all_null(name));
+    unite(deciding(files), name, types, is_id).or_else(|_| unite(with_values(), name, types, is_id))
+}
+
+/// `types` are those of the column in folders' names and in text files.
+fn unite<'a>(
+    files: impl Iterator<Item = &'a DataFile>,
+    name: &str,
+    (in_folders, in_text): (&DataType, Option<&DataType>),
+    is_id: bool,
+) -> Result<StoredColumn> {
     let mut column = StoredColumn {
         name: name.to_owned(),
         data_type: DataType::Null,
@@ -131,9 +145,9 @@ fn settle(files: &[DataFile], name: &str, in_text: Option<DataType>, is_id: bool
         remarks: Remarks::default(),
     };
     let mut first: Option<&DataFile> = None;
-    for file in deciding(files) {
+    for file in files {
         let (place, own) = (&file.object.location, file.header.columns.get(name));
-        let stored = own.map_or(Some(&in_folders), |own| own.data_type.as_ref().or(in_text.as_ref()));
+        let stored = own.map_or(Some(in_folders), |own| own.data_type.as_ref().or(in_text));
         let Some(stored) = stored.filter(|stored| !stored.is_null()) else { continue };
         let data_type = widened(stored).ok_or_else(|| {
             fault!(Data, "`{name}` in {place} has the type {stored}; a column must hold numbers, text or dates")

@@ -131,7 +131,13 @@ fn names_stay_text_in_latex() {
 #[test]
 #[ignore = "needs pdflatex"]
 fn the_latex_compiles_alone_and_within_a_paper() {
-    for (space, _) in [employment(), awkward()] {
+    let alphabets = Workspace::new();
+    let name = |first: char| (first..='\u{3ff}').take(32).filter(|c| !c.is_control()).collect::<String>();
+    let models =
+        (' '..'\u{3ff}').step_by(32).map(|first| (name(first), json!({"estimator": "ols", "formula": "n ~ w"})));
+    let data = json!({"path": repository("sample_data/abdata.parquet")});
+    alphabets.run(&json!({"data": data, "models": serde_json::Map::from_iter(models)}).to_string(), &[]).ok();
+    for space in [employment().0, awkward().0, alphabets] {
         space.write(
             "paper.tex",
             r"\documentclass{article}\begin{document}\input{out/table}\input{out/table}\typeout{the end}\end{document}",

@@ -88,7 +88,7 @@ fn two_rows(label: &str, pairs: Vec<[Cell; 2]>) -> [Row; 2] {
 fn statistics(models: &[Named]) -> Vec<Row> {
     let row = |key: &str| {
         let values: Vec<_> = models.iter().map(|(_, model)| model.stats.get(key).and_then(Option::as_ref)).collect();
-        let cells = values.iter().map(|value| value.map(figure::statistic).map_or(Cell::EMPTY, Cell::figure));
+        let cells = values.iter().map(|value| value.map(figure::statistic).map_or(Cell::EMPTY, Cell::Statistic));
         values.iter().any(Option::is_some).then(|| Row::new(labels::statistic(key), cells))
     };
     KEY_STATISTICS.into_iter().filter_map(row).collect()

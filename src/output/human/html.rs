@@ -1,6 +1,6 @@
 //! Blocks as HTML.
 
-use super::table::{Block, Cell, Row, Table, printable, split_at_point};
+use super::table::{Block, Cell, Row, Table, Tail, printable};
 
 pub fn render(blocks: &[Block]) -> String {
     let block = |block: &Block| match block {
@@ -20,26 +20,23 @@ pub fn render(blocks: &[Block]) -> String {
 }
 
 fn table(table: &Table) -> String {
-    let fractions = table.fraction_widths();
+    let tails = table.tails();
     let group = |rows: &[Row], tag: &str, cell_tag: &str| {
-        format!("<{tag}>\n{}</{tag}>\n", rows.iter().map(|next| row(next, cell_tag, &fractions)).collect::<String>())
+        format!("<{tag}>\n{}</{tag}>\n", rows.iter().map(|next| row(next, cell_tag, &tails)).collect::<String>())
     };
     let body: String = table.filled_groups().map(|rows| group(rows, "tbody", "td")).collect();
     let notes: String = table.notes.iter().map(|note| format!("<p class=\"note\">{}</p>\n", escape(note))).collect();
     format!("<div class=\"table\"><table>\n{}{body}</table></div>\n{notes}", group(&table.header, "thead", "th"))
 }
 
-fn row(row: &Row, tag: &str, fractions: &[usize]) -> String {
-    let cell = |(cell, fraction): (&Cell, &usize)| match cell {
-        Cell::Text(text) => format!("<{tag}>{}</{tag}>", escape(text)),
-        Cell::Figure(text, stars) => {
-            let (whole, rest) = split_at_point(text);
-            let (whole, rest, stars) = (escape(whole).replace('-', "−"), escape(rest), "*".repeat(*stars));
-            format!("<{tag}>{whole}<span style=\"width:{fraction}ch\">{rest}{stars}</span></{tag}>")
-        }
+fn row(row: &Row, tag: &str, tails: &[Tail]) -> String {
+    let cell = |(cell, tail): (&Cell, &Tail)| {
+        let (text, rest, width) = tail.split(cell);
+        let text = if matches!(cell, Cell::Text(_)) { escape(text) } else { escape(text).replace('-', "−") };
+        format!("<{tag}>{text}<span style=\"width:{width}ch\">{}</span></{tag}>", escape(&rest))
     };
     let class = if row.label.is_empty() { " class=\"minor\"" } else { "" };
-    let cells: String = row.cells.iter().zip(fractions).map(cell).collect();
+    let cells: String = row.cells.iter().zip(tails).map(cell).collect();
     format!("<tr{class}><th>{}</th>{cells}</tr>\n", escape(&row.label))
 }
 

@@ -88,7 +88,7 @@ fn table(table: &Table) -> String {
 fn row(row: &Row) -> String {
     let cells = row.cells.iter().map(|cell| match cell {
         Cell::Text(text) => escape(text),
-        Cell::Figure(text, 0) => figure(text),
+        Cell::Figure(text, 0) | Cell::Statistic(text) => figure(text),
         Cell::Figure(text, stars) => format!("{}\\rlap{{$^{{{}}}$}}", figure(text), "*".repeat(*stars)),
     });
     format!("{} \\\\\n", [escape(&row.label)].into_iter().chain(cells).collect::<Vec<_>>().join(" & "))

@@ -28,7 +28,7 @@ fn table(table: &Table) -> String {
 
 fn row(row: &Row) -> String {
     let cells = row.cells.iter().map(|cell| match cell {
-        Cell::Text(text) => escape(text),
+        Cell::Text(text) | Cell::Statistic(text) => escape(text),
         // Stars at the end of a cell open no emphasis.
         Cell::Figure(text, stars) => format!("{}{}", text.replace('<', "&lt;"), "*".repeat(*stars)),
     });

@@ -13,8 +13,8 @@ const HEADLINE: [(&str, &str); 4] =
     [("n_obs", "observation"), ("n_groups", "individual"), ("n_instruments", "instrument"), ("n_clusters", "cluster")];
 
 pub fn heading(name: &str, model: &ModelResult) -> Block {
-    let outcome = if model.outcome.is_empty() { String::new() } else { format!(", outcome {}", model.outcome) };
-    Block::Heading(format!("{name}: {}{outcome}", model.estimator))
+    let outcome = if model.outcome.is_empty() { String::new() } else { format!("; outcome {}", model.outcome) };
+    Block::Heading(format!("{name} ({}{outcome})", model.estimator))
 }
 
 pub fn details(model: &ModelResult) -> Vec<Block> {

@@ -1,7 +1,5 @@
 //! What every rendering is made from: blocks of plain text and tables. Each format escapes the text in its own way.
 
-use unicode_width::UnicodeWidthStr;
-
 pub enum Block {
     Heading(String),
     Paragraph(String),
@@ -32,6 +30,8 @@ pub enum Cell {
     Text(String),
     /// A formatted number, perhaps in brackets, and its stars of significance.
     Figure(String, usize),
+    /// A formatted number of another kind than those around it, so that its point need not line up with theirs.
+    Statistic(String),
 }
 
 impl Cell {
@@ -66,20 +66,41 @@ impl Table {
         self.groups.iter().map(Vec::as_slice).filter(|rows| !rows.is_empty())
     }
 
-    /// For each column, the most characters that a figure has from its decimal point on, stars included. Padding to
-    /// this lines the points up.
-    pub fn fraction_widths(&self) -> Vec<usize> {
-        let width = |cell: &Cell| match cell {
-            Cell::Figure(text, stars) => split_at_point(text).1.width() + stars,
-            Cell::Text(_) => 0,
-        };
-        let widest = |column: usize| self.groups.iter().flatten().map(|row| width(&row.cells[column])).max();
-        (0..self.columns()).map(|column| widest(column).unwrap_or(0)).collect()
+    pub fn tails(&self) -> Vec<Tail> {
+        let mut tails = vec![Tail::default(); self.columns()];
+        for (column, cell) in self.groups.iter().flatten().flat_map(|row| row.cells.iter().enumerate()) {
+            if let Cell::Figure(text, stars) = cell {
+                let (tail, rest) = (&mut tails[column], split_at_point(text).1);
+                tail.digits = tail.digits.max(rest.trim_end_matches([')', ']']).len());
+                tail.width = tail.width.max(rest.len() + stars);
+            }
+        }
+        tails
+    }
+}
+
+/// The room that a column's figures take from their decimal points on. Padding to it lines the points up.
+#[derive(Clone, Copy, Default)]
+pub struct Tail {
+    digits: usize,
+    width: usize,
+}
+
+impl Tail {
+    /// A cell's text, and what follows it in a box of the given width. Stars and brackets hang past the other cells.
+    pub fn split(self, cell: &Cell) -> (&str, String, usize) {
+        match cell {
+            Cell::Text(text) | Cell::Statistic(text) => (text, String::new(), self.width - self.digits),
+            Cell::Figure(text, stars) => {
+                let (whole, rest) = split_at_point(text);
+                (whole, format!("{rest}{}", "*".repeat(*stars)), self.width)
+            }
+        }
     }
 }
 
 /// A figure's whole part, and all that follows it.
-pub fn split_at_point(figure: &str) -> (&str, &str) {
+fn split_at_point(figure: &str) -> (&str, &str) {
     figure.split_at(figure.find(['.', ')', ']', '%']).unwrap_or(figure.len()))
 }
 

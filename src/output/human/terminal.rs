@@ -2,7 +2,7 @@
 
 use unicode_width::UnicodeWidthStr;
 
-use super::table::{Block, Cell, Row, Table, printable, split_at_point};
+use super::table::{Block, Row, Table, printable};
 
 /// Prose is wrapped to this width, whatever the terminal's, so that a log has the same bytes on every run.
 const LINE: usize = 100;
@@ -56,14 +56,11 @@ fn facts(facts: &[(String, String)]) -> Vec<String> {
 }
 
 fn table(table: &Table) -> Vec<String> {
-    let fractions = table.fraction_widths();
+    let tails = table.tails();
     let texts = |row: &Row| -> Vec<String> {
-        let cells = row.cells.iter().zip(&fractions).map(|(cell, fraction)| match cell {
-            Cell::Text(text) => printable(text),
-            Cell::Figure(text, stars) => {
-                let (whole, rest) = split_at_point(text);
-                format!("{whole}{:fraction$}", format!("{rest}{}", "*".repeat(*stars)))
-            }
+        let cells = row.cells.iter().zip(&tails).map(|(cell, tail)| {
+            let (text, rest, width) = tail.split(cell);
+            format!("{}{rest:width$}", printable(text))
         });
         [printable(&row.label)].into_iter().chain(cells).collect()
     };

@@ -1,6 +1,7 @@
 //! Changes DataFusion's meaning of an expression to ours: arithmetic is on doubles, `log` is natural, a condition is
 //! also the number 1 or 0, and what is not finite is null. Comparisons of integers stay exact.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
@@ -12,6 +13,7 @@ use datafusion::logical_expr::expr::{InList, ScalarFunction};
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Between, BinaryExpr, Case, Expr, ExprSchemable, Operator, binary_expr, cast, lit};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use icu_normalizer::{ComposingNormalizer, DecomposingNormalizer};
 
 use super::kernel::{Arithmetic, Kernel, Mishaps, Operation};
 use crate::limits;
@@ -47,6 +49,15 @@ fn depth(expr: &Expr) -> Result<usize> {
         })?;
     }
     Ok(deepest)
+}
+
+/// A text with its accents composed and decomposed, which look alike and of which a file may hold either. Any other
+/// expression has one spelling.
+fn spellings(expr: &Expr) -> Vec<Expr> {
+    let Expr::Literal(ScalarValue::Utf8(Some(text)), _) = expr else { return vec![expr.clone()] };
+    let forms = [ComposingNormalizer::new_nfc().normalize(text), DecomposingNormalizer::new_nfd().normalize(text)];
+    let forms: BTreeSet<&str> = forms.iter().map(|form| &**form).chain([text.as_str()]).collect();
+    forms.into_iter().map(lit).collect()
 }
 
 struct Rewriter<'a> {
@@ -122,6 +133,10 @@ impl Rewriter<'_> {
             Operator::Modulo => Arithmetic::Remainder,
             Operator::StringConcat => {
                 return Ok(binary_expr(cast(left, DataType::Utf8), operator, cast(right, DataType::Utf8)));
+            }
+            Operator::Eq | Operator::NotEq if [&left, &right].into_iter().any(|side| spellings(side).len() > 1) => {
+                let (subject, text) = if spellings(&right).len() > 1 { (left, right) } else { (right, left) };
+                return self.in_list(InList::new(Box::new(subject), vec![text], operator == Operator::NotEq));
             }
             _ => {
                 let mut pair = [left, right];
@@ -202,7 +217,10 @@ impl Rewriter<'_> {
     }
 
     fn in_list(&self, mut list: InList) -> Result<Expr> {
-        if !(1..=SHORT_LIST).contains(&list.list.len()) || !matches!(*list.expr, Expr::Column(_)) {
+        let written = list.list.len();
+        list.list = list.list.iter().flat_map(spellings).collect();
+        let is_short = (1..=SHORT_LIST).contains(&written) && list.list.len() == written;
+        if !is_short || !matches!(*list.expr, Expr::Column(_)) {
             self.unify(list.list.iter_mut().chain([&mut *list.expr]).collect())?;
             return Ok(Expr::InList(list));
         }

@@ -35,6 +35,10 @@ pub struct Evidence {
     /// The first word alone and as an example, and whether any other word differs from it.
     word: Option<(String, String)>,
     has_other_word: bool,
+    /// The first value such as `NA`.
+    missing_mark: Option<String>,
+    /// An example of a value whose encoding had to be guessed.
+    pub guessed: Option<String>,
     pub marks: MarkEvidence,
     pub calendar: DateEvidence,
 }
@@ -76,7 +80,10 @@ impl Evidence {
     pub fn add(&mut self, text: &str, example: impl Fn() -> String) -> Option<f64> {
         let digits = text.strip_prefix(['-', '+']).unwrap_or(text).as_bytes();
         let Ok(value) = text.parse::<f64>() else {
-            if text.is_empty() || is_missing_mark(text) {
+            if text.is_empty() {
+                return Some(f64::NAN);
+            } else if is_missing_mark(text) {
+                self.missing_mark.get_or_insert_with(|| text.to_owned());
                 return Some(f64::NAN);
             }
             self.add_unusual(text, &example);
@@ -154,6 +161,8 @@ impl Evidence {
         let words_differ = self.word.as_ref().zip(later.word.as_ref()).is_some_and(|(a, b)| a.0 != b.0);
         self.has_other_word |= later.has_other_word || words_differ;
         keep_first(&mut self.word, later.word);
+        keep_first(&mut self.missing_mark, later.missing_mark);
+        keep_first(&mut self.guessed, later.guessed);
         keep_first(&mut self.code, later.code);
         keep_first(&mut self.not_a_number, later.not_a_number);
         keep_first(&mut self.marks.point, later.marks.point);
@@ -212,6 +221,7 @@ impl Evidence {
                  it, derive CAST(\"{column}\" AS DOUBLE)"
             )
         });
-        Remarks { is_code: code.is_some(), not_a_number: not_a_number.or(code), stray }
+        let kept_mark = self.missing_mark.clone().filter(|_| !self.has_missing_marks());
+        Remarks { is_code: code.is_some(), not_a_number: not_a_number.or(code), stray, kept_mark }
     }
 }

@@ -149,6 +149,13 @@ fn settle(files: &[Parsed], column: usize, name: &String, options: &TextOptions)
     let mut all = Evidence::default();
     files.iter().filter_map(|file| file.evidence(column)).for_each(|evidence| all.merge(evidence.clone()));
     let data_type = all.data_type(options.id.as_ref() == Some(name));
+    if let Some(example) = all.guessed.as_ref().filter(|_| data_type == DataType::Utf8) {
+        tracing::warn!(
+            "`{name}` is not UTF-8, so it is read as Windows-1252, as in {example}; `data.encoding` names another"
+        );
+    } else if data_type.is_null() && files.iter().any(|file| file.evidence(column).is_some() && file.dialect.has_rows) {
+        tracing::warn!("`{name}` is missing in every row of the text files");
+    }
     let order = if data_type.is_temporal() { all.calendar.order(name, options.date_order)? } else { DateOrder::Dmy };
     let reading = |file: &Parsed| {
         let mark = match file.evidence(column) {

@@ -135,30 +135,30 @@ impl Spooler<'_> {
         }
         Err(io::Error::other(fault!(
             Data,
-            "{}, line {} has {} fields, but the header on line {header_line} has {width}. Complete or remove the line, \
+            "{}, line {} has {} field{}, but the header on line {header_line} has {width}. Complete or remove the line, \
              and quote any value that holds the delimiter",
             self.object.location,
             records.line,
-            records.len()
+            records.len(),
+            if records.len() == 1 { "" } else { "s" }
         )))
     }
 
     fn examine(&self, column: &[u8], lines: &[u64]) -> io::Result<(Piece, Evidence)> {
-        let cleaned;
-        let text = match str::from_utf8(column) {
+        let (cleaned, decoded) = (std::cell::OnceCell::new(), str::from_utf8(column));
+        let text = match decoded {
             Ok(text) if text.is_ascii() && self.options.missing.is_empty() => text,
-            _ => {
-                cleaned = self.clean(column);
-                &cleaned
-            }
+            _ => cleaned.get_or_init(|| self.clean(column)),
         };
         let (mut evidence, mut doubles) = (Evidence::default(), Vec::with_capacity(lines.len()));
         let mut values = values(text);
         for (line, value) in lines.iter().zip(&mut values) {
-            let example = || {
-                format!("{:?} ({}, line {line})", value.chars().take(SHOWN).collect::<String>(), self.object.location)
-            };
-            doubles.extend(evidence.add(value, example));
+            doubles.extend(evidence.add(value, || self.example(value, *line)));
+        }
+        if decoded.is_err() {
+            let mut fields = column.split(|byte| *byte == 0).zip(lines);
+            let guessed = fields.find(|(field, _)| str::from_utf8(field).is_err());
+            evidence.guessed = guessed.map(|(field, line)| self.example(&dialect::decode(field), *line));
         }
         if values.next().is_some() {
             return Err(io::Error::other(format!(
@@ -169,6 +169,10 @@ impl Spooler<'_> {
         let is_plain = doubles.len() == lines.len() && evidence.has_fractions();
         let doubles = is_plain.then(|| self.spill.write(bytemuck::cast_slice(&doubles))).transpose()?;
         Ok((Piece { text: self.spill.write(text.as_bytes())?, doubles }, evidence))
+    }
+
+    fn example(&self, value: &str, line: u64) -> String {
+        format!("{:?} ({}, line {line})", value.chars().take(SHOWN).collect::<String>(), self.object.location)
     }
 
     /// Decodes each value, and empties those that the pipeline calls missing.

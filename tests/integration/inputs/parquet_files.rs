@@ -115,6 +115,14 @@ fn hive_folders_add_integer_and_text_columns() {
 }
 
 #[test]
+fn a_column_without_values_may_have_any_type() {
+    let (space, table) = (Workspace::new(), panel());
+    space.parquet("d/a.parquet", &table.filter(|row| row < 60));
+    space.parquet("d/b.parquet", &table.filter(|row| row >= 60).with("x", vec![None::<&str>; 12]));
+    assert_same(&estimate(&space, "d"), &estimate_table(&table.filter(|row| row < 60)), "null text among numbers");
+}
+
+#[test]
 fn files_that_disagree_are_named() {
     let (space, table) = (Workspace::new(), panel());
     space.parquet("d/a.parquet", &table.filter(|row| row < 30));
@@ -122,6 +130,8 @@ fn files_that_disagree_are_named() {
     estimate(&space, "d").fails(3, &["`x`", "b.parquet"]);
     space.parquet("d/b.parquet", &stored_as(&table.filter(|row| row >= 30), "id", &DataType::Utf8));
     estimate(&space, "d").fails(3, &["`id`", "a.parquet", "b.parquet", "one type"]);
+    space.write("d/c.csv.zip", "PK");
+    estimate(&space, "d").fails(3, &["c.csv.zip", "Unpack"]);
 }
 
 #[test]

@@ -20,6 +20,7 @@ fn space() -> Workspace {
         .with("odd \"name\"; --", vec![5.0, 6.0, 7.0])
         .with("flag", vec![true, false, true])
         .with("word", vec![Some("it's"), Some("10"), None])
+        .with("city", vec![Some("Z\u{fc}rich"), Some("Zu\u{308}rich"), None])
         .with("day", Arc::new(Date32Array::from(vec![18_262, 18_293, 18_628])) as ArrayRef);
     let space = Workspace::new();
     space.parquet("a.parquet", &table);
@@ -54,6 +55,9 @@ fn expressions_have_their_statistical_meaning() {
         ("CAST(16777217 AS FLOAT)", [16_777_217.0; 3]),
         ("TRY_CAST(word AS DOUBLE)", [nan, 10.0, nan]),
         ("word = 'it''s'", [1.0, 0.0, nan]),
+        ("city = 'Z\u{fc}rich'", [1.0, 1.0, nan]),
+        ("'Zu\u{308}rich' <> city", [0.0, 0.0, nan]),
+        ("city IN ('Bern', 'Z\u{fc}rich')", [1.0, 1.0, nan]),
         ("upper(word) LIKE 'IT%'", [1.0, 0.0, nan]),
         ("\"odd \"\"name\"\"; --\" - 5", [0.0, 1.0, 2.0]),
         ("EXTRACT(year FROM day)", [2020.0, 2020.0, 2021.0]),

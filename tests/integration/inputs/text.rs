@@ -102,6 +102,9 @@ fn missing_marks_are_missing_among_numbers_and_values_among_words() {
     let numbers = present(&column(',', &marks, "missing: [-99, n.a.]"), "v");
     assert_eq!((numbers[0], numbers.iter().flatten().count(), numbers.len()), (Some(1.0), 1, marks.len()));
     assert_eq!(column(',', &["ZA", "NA", ""], "").texts("v"), ["ZA", "NA", ""]);
+    let space = Workspace::new();
+    let run = space.run(&column_file(&space, ',', &["ZA", "NA", "ZA", "NA"], ""), &[]);
+    assert!(run.ok().model("m").warns("\"NA\" is a level"));
 }
 
 #[test]
@@ -111,6 +114,7 @@ fn text_is_decoded_by_its_encoding() {
     let first = |keys| read_back(&space, &format!("data: {{path: a.csv, id: id, {keys}}}"), "v").texts("v");
     assert_eq!(first(""), ["£ód¼", "€"]);
     assert_eq!(first("encoding: iso-8859-2")[0], "Łódź");
+    space.call(&["describe", "a.csv"]).fails(0, &["Windows-1252", "line 2", "data.encoding"]);
 }
 
 #[test]

@@ -77,6 +77,13 @@ fn ambiguous_dates_name_the_key_that_settles_them() {
 }
 
 #[test]
+fn a_time_with_many_empty_periods_gives_a_warning() {
+    let months = timed(["201910", "201911", "201912", "202001", "202002", "202003"], &DataType::Int64);
+    assert!(estimate_table(&months).ok().model("m").warns("only 5 of the 94 periods of `t`"));
+    assert!(!estimate_table(&with_a_gap(&panel())).ok().model("m").warns("periods"));
+}
+
+#[test]
 fn a_given_step_overrides_the_inferred_one() {
     let space = Workspace::new();
     space.parquet("panel.parquet", &panel());
