@@ -5,6 +5,7 @@ pub mod compressed;
 pub mod distribution;
 pub mod factor;
 pub mod jet;
+pub mod least_squares;
 pub mod linear_gmm;
 pub mod matrix;
 pub mod newton;

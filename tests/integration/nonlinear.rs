@@ -91,7 +91,7 @@ fn several_residuals_give_the_method_of_moments() {
 }
 
 #[test]
-fn a_perfect_fit_and_a_distant_start_converge() {
+fn a_perfect_fit_and_distant_or_flat_starts_converge() {
     let table =
         curve(100).with("exact", curve(100).numbers("z").iter().map(|z| 3.0 * (0.4 * z).exp()).collect::<Vec<_>>());
     let run = run(
@@ -100,8 +100,10 @@ fn a_perfect_fit_and_a_distant_start_converge() {
             "estimator: nls, parameters: {a: 1, b: 0}, residuals: ['exact - a * exp(b * z)']",
             "estimator: nls, parameters: {a: 1e9, b: 0, c: 1}, residuals: ['y - a - b * power(x, c)']",
             &format!("estimator: nls, {POWER}"),
+            "estimator: nls, parameters: {a: 0, b: 0, c: 0}, residuals: ['y - a - b * power(x + 1e-300, c)']",
         ],
     );
+    run.ok().model("m3").assert_agrees(run.model("m2"), 1e-6);
     assert_close(run.ok().model("m0").estimate("b"), 0.4, 1e-12);
     run.model("m1").assert_agrees(run.model("m2"), 1e-6);
 }

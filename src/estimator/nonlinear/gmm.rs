@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::model::{Nonlinear, Surveyed};
-use super::search::{Position, Quadratic, Searcher};
+use super::search::{Position, Searcher};
 use crate::error::{Result, bail};
 use crate::estimator::gmm::efficient::{self, Efficient, Weighted};
 use crate::estimator::gmm::scores::{MomentCovariance, Scores, claim_moments};
@@ -16,6 +16,7 @@ use crate::estimator::linear::basis::Root;
 use crate::estimator::linear::prediction::{Effects, Prediction, SideBySide};
 use crate::estimator::registry::Options;
 use crate::estimator::{Estimator, Fit, Needs, RowValues, Setting};
+use crate::numeric::least_squares::Linearised;
 use crate::numeric::linear_gmm::{Moments, Step};
 use crate::numeric::{Matrix, vector};
 use crate::pass::design::Column;
@@ -118,12 +119,12 @@ impl<'a> Conditions<'a> {
     fn search(&self, whitener: Option<&Matrix>, start: &[f64]) -> Result<Step> {
         let Surveyed { model, survey, .. } = self.surveyed;
         let criterion = |gram: &Matrix| match whitener {
-            Some(whitener) => Quadratic { products: whitener.times(&self.linearised(gram)).gram(), variance: 1.0 },
+            Some(whitener) => Linearised { products: whitener.times(&self.linearised(gram)).gram(), variance: 1.0 },
             None => {
                 let places = self.equations().map(|equation| self.surveyed.residual_place(equation));
                 let squares: f64 = places.map(|place| gram[(place, place)]).sum();
                 let variance = squares / (survey.census.n * self.equations().len() as f64);
-                Quadratic { products: self.linearised(gram).gram(), variance }
+                Linearised { products: self.linearised(gram).gram(), variance }
             }
         };
         let Position { point, gram } = self.searcher.minimise(&criterion, start)?;

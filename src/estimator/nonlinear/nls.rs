@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::model::{Nonlinear, Surveyed};
-use super::search::{Position, Quadratic, Searcher};
+use super::search::{Position, Searcher};
 use crate::error::{Result, bail};
 use crate::estimator::linear::basis::Root;
 use crate::estimator::linear::equation::Equation;
@@ -17,6 +17,7 @@ use crate::estimator::linear::regression::{Absorbed, Estimation};
 use crate::estimator::registry::Options;
 use crate::estimator::{Estimator, Fit, Needs, Setting};
 use crate::numeric::Matrix;
+use crate::numeric::least_squares::Linearised;
 use crate::pass::Data;
 use crate::pass::design::Column;
 use crate::spec::model::{ModelSpec, Saved, Supports};
@@ -57,7 +58,7 @@ impl Estimator for LeastSquares {
         let surveyed = self.0.survey(data)?;
         let (census, residual) = (&surveyed.survey.census, surveyed.residual(0));
         let places: Vec<usize> = (residual.index..surveyed.width()).collect();
-        let criterion = |gram: &Matrix| Quadratic {
+        let criterion = |gram: &Matrix| Linearised {
             products: gram.pick(&places),
             variance: gram[(residual.index, residual.index)] / census.n,
         };

@@ -1,62 +1,22 @@
-//! Minimises a sum of squares `r(θ)'r(θ)` by Gauss-Newton steps, which take `J'J` for the Hessian.
-//!
-//! Davidson and MacKinnon (2004), *Econometric Theory and Methods*, §6.4.
+//! The search for a nonlinear model's estimates: a pass for each trial point, and a reason when it fails.
 
 use std::cell::RefCell;
 
 use super::model::Surveyed;
 use crate::error::{Result, bail};
-use crate::numeric::factor::Cholesky;
-use crate::numeric::newton::{self, Ending, Evaluation, Objective};
-use crate::numeric::{Matrix, vector};
-
-/// A search that stalls within this squared distance of the minimum, in standard errors, has met rounding error.
-const AS_GOOD_AS_CONVERGED: f64 = 1e-8;
-/// How often a search is taken up again because its units, set far from the minimum, were too coarse.
-const ROUNDS: usize = 8;
-
-/// A criterion near one point.
-pub struct Quadratic {
-    /// The cross-products of `r` and the columns of `−J`, in that order.
-    pub products: Matrix,
-    /// The variance of an element of `r`, which puts a step in standard errors.
-    pub variance: f64,
-}
+use crate::numeric::Matrix;
+use crate::numeric::least_squares::{self, Ending, Linearised};
 
 /// A point with the view's cross-products there.
-#[derive(Clone)]
 pub struct Position {
     pub point: Vec<f64>,
     pub gram: Matrix,
 }
 
-/// Turns the view's cross-products into the criterion.
-pub type Criterion<'a> = &'a dyn Fn(&Matrix) -> Quadratic;
-
 /// Remembers the last point visited, so that neither the next search nor the covariance repeats its pass.
 pub struct Searcher<'a> {
     surveyed: &'a Surveyed<'a>,
     last: RefCell<Position>,
-}
-
-struct Scaled<'a> {
-    searcher: &'a Searcher<'a>,
-    criterion: Criterion<'a>,
-    variance: f64,
-}
-
-impl Objective for Scaled<'_> {
-    fn evaluate(&self, point: &[f64]) -> Result<Evaluation> {
-        let products = (self.criterion)(&self.searcher.at(point)?).products.scaled(self.variance.recip());
-        let slopes: Vec<usize> = (1..products.rows()).collect();
-        let (value, gradient) = (-0.5 * products[(0, 0)], products.col(0)[1..].to_vec());
-        Ok(Evaluation { value, gradient, hessian: products.pick(&slopes).scaled(-1.0) })
-    }
-
-    /// Parameters have no natural units. One that runs away loses its derivative, and is named for that.
-    fn stride(&self, _: &[f64]) -> f64 {
-        0.0
-    }
 }
 
 impl<'a> Searcher<'a> {
@@ -85,46 +45,26 @@ impl<'a> Searcher<'a> {
         Ok(self.last.borrow().gram.clone())
     }
 
-    pub fn minimise(&self, criterion: Criterion, start: &[f64]) -> Result<Position> {
-        let restriction = &self.surveyed.model.restriction;
-        let mut objective = Scaled { searcher: self, criterion, variance: self.variance(criterion, start)? };
-        let mut search = newton::maximise(&objective, restriction, start.to_vec(), None)?;
-        for _ in 1..ROUNDS {
-            let variance = self.variance(criterion, &search.point)?;
-            if variance > 0.25 * objective.variance {
-                break;
-            }
-            objective.variance = variance;
-            search = newton::maximise(&objective, restriction, search.point, None)?;
-        }
-        self.refuse_flat(&search.evaluation)?;
-        let distance = vector::dot(&search.step, &search.evaluation.gradient);
-        if search.ending != Ending::Converged && (distance.is_nan() || distance > AS_GOOD_AS_CONVERGED) {
-            let names = self.surveyed.model.names.iter().zip(&search.point);
-            let reached = names.map(|(name, value)| format!("{name} = {value:.4e}")).collect::<Vec<_>>().join(", ");
-            bail!(Model, "the estimates did not converge (the search ended at {reached}); try other starting values");
-        }
-        Ok(Position { gram: self.at(&search.point)?, point: search.point })
-    }
-
-    /// Never so small that a step below the parameters' own rounding error would count, as it would in a perfect fit.
-    fn variance(&self, criterion: Criterion, point: &[f64]) -> Result<f64> {
-        let Quadratic { products, variance } = criterion(&self.at(point)?);
-        let size = vector::dot(&products.diagonal()[1..], &vector::product(point, point));
-        Ok(variance.max(1e-16 * size).max(1e-200))
-    }
-
-    fn refuse_flat(&self, evaluation: &Evaluation) -> Result<()> {
+    /// `criterion` makes the sum of squares from the view's cross-products.
+    pub fn minimise(&self, criterion: &dyn Fn(&Matrix) -> Linearised, start: &[f64]) -> Result<Position> {
         let model = self.surveyed.model;
-        let information = evaluation.information(&model.restriction);
-        let kept = Cholesky::skipping(&information, |index| 1e-13 * information[(index, index)]).kept;
-        if let Some(lost) = (0..information.rows()).find(|index| !kept.contains(index)) {
-            bail!(
+        let (point, ending) =
+            least_squares::minimise(&|point| Ok(criterion(&self.at(point)?)), &model.restriction, start)?;
+        let reached = model.names.iter().zip(&point).map(|(name, value)| format!("{name} = {value:.4e}"));
+        let reached = reached.collect::<Vec<_>>().join(", ");
+        match ending {
+            Ending::Converged => Ok(Position { gram: self.at(&point)?, point }),
+            Ending::Flat(parameter) => bail!(
                 Model,
-                "`{}` is not identified where the search ended: it moves the residuals not at all, or only as other parameters do; remove it, or try other starting values",
-                model.names[model.restriction.free[lost]]
-            );
+                "`{}` is not identified where the search ended ({reached}): it moves the residuals not at all, or only as other parameters do; remove it, or try other starting values",
+                model.names[parameter]
+            ),
+            Ending::Unfinished => {
+                bail!(
+                    Model,
+                    "the estimates did not converge (the search ended at {reached}); try other starting values"
+                )
+            }
         }
-        Ok(())
     }
 }
