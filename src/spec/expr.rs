@@ -200,7 +200,7 @@ impl Expr {
             Self::Binary(left, Operator::Multiply | Operator::Divide, right) if is_constant(right) => left.is_linear(),
             Self::Binary(left, Operator::Multiply, right) if is_constant(left) => right.is_linear(),
             Self::Parentheses(inner) | Self::Negate(inner) => inner.is_linear(),
-            Self::Column(_) => true,
+            Self::Column(_) | Self::Shift(..) | Self::Within(..) => true,
             other => is_constant(other),
         }
     }

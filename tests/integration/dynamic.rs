@@ -90,10 +90,14 @@ fn one_collapsed_lag_is_anderson_hsiao() {
             "estimator: anderson_hsiao, formula: y ~ lag(y) + x - 1, vcov: cluster, small_sample: false",
             "estimator: diff_gmm, formula: y ~ lag(y) + x, iv: [x], vcov: robust, \
              gmm: [{terms: [y], lags: [2, 2], collapse: true}]",
+            "estimator: anderson_hsiao, formula: y ~ lag(y) + x - 1",
         ],
     );
     run.ok().model("m0").assert_agrees(run.model("m1"), 1e-9);
     assert!(run.model("m1").0["tests"].get("hansen").is_none());
+    let [pooled, stacked] = ["m2", "m1"].map(|name| run.model(name).test("first_stage_f/lag(y,1)"));
+    assert_close(stacked.statistic, pooled.statistic, 1e-9);
+    assert_eq!(stacked.df, pooled.df);
 }
 
 #[test]
@@ -128,10 +132,11 @@ fn a_row_outside_the_sample_gives_the_base_level_if_it_starts_a_difference() {
 #[test]
 fn a_constant_regressor_is_omitted_and_a_constraint_holds() {
     let keys = "estimator: diff_gmm, formula: y ~ lag(y) + c + x, gmm: [{terms: [y], lags: [2, 2]}], iv: [x, c]";
-    let run = run(&panel(200, 5), &[&format!("{keys}, transform: fod"), &format!("{keys}, constraints: [x = 1]")]);
+    let run =
+        run(&panel(200, 5), &[&format!("{keys}, transform: fod"), &format!("{keys}, constraints: [x = 2 * lag(y)]")]);
     assert_eq!(run.ok().model("m0").0["omitted"], serde_json::json!(["c"]));
     assert_eq!((run.model("m0").stat("n_instruments"), run.model("m0").stat("n_obs")), (4.0, 600.0));
-    assert_eq!(run.model("m1").estimate("x"), 1.0);
+    assert_eq!(run.model("m1").estimate("x"), 2.0 * run.model("m1").estimate("lag(y,1)"));
     assert_eq!((run.model("m0").test("sargan").df, run.model("m1").test("sargan").df), (vec![2], vec![3]));
 }
 
@@ -176,6 +181,7 @@ fn mistakes_are_refused_with_their_mend() {
         (gmm("weights: c"), 2, "weights"),
         (gmm("vcov: {cluster: [t]}"), 2, "on the individual only"),
         (gmm("sample: t = 2"), 4, "add the exogenous ones to `iv`"),
+        (gmm("sample: id = 0, vcov: robust"), 4, "at least two individuals"),
         (gmm("sample: t = 1"), 4, "the sample is empty"),
         ("estimator: diff_gmm, formula: y ~ lag(y)".into(), 2, "no instruments"),
         ("estimator: diff_gmm, formula: y ~ lag(y), gmm: [{terms: [y], lags: [3, 2]}]".into(), 2, "nearest lag"),

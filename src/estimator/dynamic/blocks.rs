@@ -164,13 +164,16 @@ impl SparseInstruments {
         moments
     }
 
-    /// Adds a matrix `A` to `half` such that `A + A' = Σ Z_i'H Z_i`, where `H` is the covariance that the stacked
-    /// errors would have if those in levels were independent with unit variance and there were no effects.
-    pub fn add_first_step(&self, half: &mut Matrix, stacking: &Stacking, stack: &Stack) {
-        for block in &self.blocks {
-            let variance = if block.equation == LEVELS { 1.0 } else { stacking.transformation.variance() };
-            block.add_product(half, 0.5 * variance, &block.values, block.columns.iter().copied());
+    /// Adds `factor × Z'Z` over the rows of one equation.
+    pub fn add_squares(&self, sum: &mut Matrix, factor: f64, equation: usize) {
+        for (_, block) in self.of(equation) {
+            block.add_product(sum, factor, &block.values, block.columns.iter().copied());
         }
+    }
+
+    /// Adds the share of `Σ Z_i'H Z_i` that comes from one side of the diagonal of `H`, the covariance that the stacked
+    /// errors would have if those in levels were independent with unit variance and there were no effects.
+    pub fn add_off_diagonal(&self, half: &mut Matrix, stacking: &Stacking, stack: &Stack) {
         if stacking.transformation == Transformation::Fd {
             let starts: Vec<usize> = stack.starts().collect();
             self.add_links(half, -1.0, TRANSFORMED, |row| starts[row]);

@@ -3,6 +3,7 @@
 pub mod anderson_hsiao;
 mod blocks;
 mod bounds;
+mod first_stage;
 mod instruments;
 mod model;
 pub mod options;

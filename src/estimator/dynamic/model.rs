@@ -9,7 +9,7 @@ use super::passes::{Conditions, InstrumentProducts, Products};
 use super::problem::Problem;
 use super::stack::{HasLaterRow, Stacking, Transformation};
 use super::{lag_of, steps};
-use crate::error::Result;
+use crate::error::{Result, bail};
 use crate::estimator::linear::prediction::{Effects, Prediction};
 use crate::estimator::{Estimator, Fit, Needs};
 use crate::inference::meat::report_clusters;
@@ -65,6 +65,12 @@ impl Estimator for PanelGmm {
 
     fn fit(&self, data: &Data) -> Result<Fit> {
         let (survey, conditions, products) = self.survey(data)?;
+        if self.is_robust && survey.census.individuals < 2.0 {
+            bail!(
+                Model,
+                "robust standard errors need at least two individuals, and the sample has one; check `data.id`"
+            );
+        }
         let (outcome, regressors) = self.columns(&survey);
         let problem = Problem::new(conditions, products, (&outcome, &regressors), &self.spec.constraints)?;
         let mut fit = self.start(data, &survey, &problem);
@@ -73,6 +79,7 @@ impl Estimator for PanelGmm {
             (false, true) => steps::one_step_robust(data, &problem, &mut fit)?,
             (true, corrects) => steps::two_step(data, &problem, corrects, &mut fit)?,
         }
+        problem.first_stages.iter().for_each(|stages| stages.report(&mut fit));
         self.advise(&mut fit, survey.census.individuals, &problem);
         self.bounds.iter().try_for_each(|bounds| bounds.report(data, &mut fit))?;
         let view = View { design: self.design(&survey), ..survey.view };

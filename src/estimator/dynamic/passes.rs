@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::blocks::SparseInstruments;
 use super::instruments::Instruments;
 use super::serial::{Errors, SerialSums};
-use super::stack::{Stack, Stacking, TRANSFORMED};
+use super::stack::{LEVELS, Stack, Stacking, TRANSFORMED};
 use crate::error::Result;
 use crate::numeric::{Matrix, vector};
 use crate::pass::{Chunk, Merge, Pass, register, sums};
@@ -31,8 +31,10 @@ pub struct InstrumentProducts(pub Conditions);
 sums! {
     /// `V` holds the view's columns in all stacked rows.
     pub struct Products {
-        /// With its transpose, it adds up to `Σ Z_i'H Z_i`.
-        pub half_first_step: Matrix,
+        /// `Z'Z` over the transformed rows.
+        pub squares: Matrix,
+        /// With its transpose, the rest of `Σ Z_i'H Z_i`.
+        pub half_rest: Matrix,
         /// `Z'V`.
         pub moments: Matrix,
         /// `V'V`.
@@ -47,13 +49,15 @@ impl Pass for InstrumentProducts {
     type Sum = Products;
 
     fn start(&self) -> Products {
-        let width = self.0.instruments.len();
-        Products { half_first_step: Matrix::zeros(width, width), ..Products::default() }
+        let zeros = || Matrix::zeros(self.0.instruments.len(), self.0.instruments.len());
+        Products { squares: zeros(), half_rest: zeros(), ..Products::default() }
     }
 
     fn add(&self, sum: &mut Products, chunk: &Chunk) -> Result<()> {
         let (stack, instruments) = self.0.read(chunk)?;
-        instruments.add_first_step(&mut sum.half_first_step, &self.0.stacking, &stack);
+        instruments.add_squares(&mut sum.squares, 1.0, TRANSFORMED);
+        instruments.add_squares(&mut sum.half_rest, 0.5, LEVELS);
+        instruments.add_off_diagonal(&mut sum.half_rest, &self.0.stacking, &stack);
         sum.moments.merge(instruments.t_times(&stack.values));
         stack.values.iter().for_each(|values| sum.gram.merge(values.gram()));
         sum.transformed_rows += stack.present[TRANSFORMED].iter().filter(|present| **present).count() as f64;
