@@ -8,6 +8,7 @@ mod fit;
 mod gls;
 mod gmm;
 mod heterogeneous;
+mod likelihood;
 mod linear;
 mod nonlinear;
 pub mod registry;
@@ -20,6 +21,7 @@ use crate::error::{Result, bail};
 use crate::pass::{Blueprint, Data};
 use crate::spec::expr::{Expr, Within};
 pub use fit::{Fit, RowValues};
+pub use likelihood::compare;
 use registry::Entry;
 
 pub const ESTIMATORS: &[Entry] = &[
@@ -47,6 +49,27 @@ pub const ESTIMATORS: &[Entry] = &[
     Entry::of::<systems::least_squares::ThreeStage>("3sls"),
     Entry::of::<systems::equations_gmm::EquationsGmm>("equations_gmm"),
     // Likelihood models
+    Entry::of::<likelihood::models::binary::Keys>("probit"),
+    Entry::of::<likelihood::models::binary::Keys>("logit"),
+    Entry::of::<likelihood::models::hetprobit::Keys>("hetprobit"),
+    Entry::of::<likelihood::models::ivprobit::Keys>("ivprobit"),
+    Entry::of::<likelihood::models::biprobit::Keys>("biprobit"),
+    Entry::of::<likelihood::models::ordered::Keys>("oprobit"),
+    Entry::of::<likelihood::models::ordered::Keys>("ologit"),
+    Entry::of::<likelihood::models::mlogit::Keys>("mlogit"),
+    Entry::of::<likelihood::models::choice::Keys>("choice"),
+    Entry::of::<likelihood::models::tobit::Keys>("tobit"),
+    Entry::of::<likelihood::models::truncreg::Keys>("truncreg"),
+    Entry::of::<likelihood::models::intreg::Keys>("intreg"),
+    Entry::of::<likelihood::models::heckman::Keys>("heckman"),
+    Entry::of::<likelihood::models::heckman::ProbitKeys>("heckprobit"),
+    Entry::of::<likelihood::models::treatment::Keys>("treatment"),
+    Entry::of::<likelihood::models::poisson::Keys>("poisson"),
+    Entry::of::<likelihood::models::negbin::Keys>("negbin"),
+    Entry::of::<likelihood::models::zip::Keys>("zip"),
+    Entry::of::<likelihood::models::duration::Keys>("duration"),
+    Entry::of::<likelihood::models::frontier::Keys>("frontier"),
+    Entry::of::<likelihood::models::latent_class::Keys>("latent_class"),
     // Nonlinear, spatial and Bayesian models
     Entry::of::<spatial::lag::SpatialLag>("spatial_lag"),
     Entry::of::<spatial::error::SpatialError>("spatial_error"),

@@ -7,7 +7,7 @@ pub mod table;
 pub mod wald;
 
 use crate::error::{Result, internal};
-use crate::estimator::Fit;
+use crate::estimator::{Fit, compare};
 use crate::pass::Data;
 use crate::results::TestResult;
 use crate::spec::test::{TestKind, TestSpec};
@@ -19,6 +19,9 @@ pub fn test(spec: &TestSpec, fits: &[&Fit], level: f64, data: &Data) -> Result<T
         (TestKind::Wald, [fit]) => wald::test(spec, fit),
         (TestKind::Nlcom, [fit]) => wald::function(spec, fit, level),
         (TestKind::Hausman, [consistent, efficient]) => hausman::test(spec, consistent, efficient, data),
+        (TestKind::Lr, [restricted, unrestricted]) => compare::likelihood_ratio([restricted, unrestricted], data),
+        (TestKind::Score, [restricted, unrestricted]) => compare::score([restricted, unrestricted], data),
+        (TestKind::Vuong, [first, second]) => compare::vuong([first, second], data),
         _ => Err(internal("a test with the wrong number of models")),
     }
 }

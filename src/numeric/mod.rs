@@ -3,6 +3,7 @@
 pub mod bivariate;
 pub mod compressed;
 pub mod distribution;
+pub mod elementary;
 pub mod factor;
 pub mod jet;
 pub mod least_squares;

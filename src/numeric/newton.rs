@@ -24,6 +24,13 @@ impl Evaluation {
         Self { value: 0.0, gradient: vec![0.0; size], hessian: Matrix::zeros(size, size) }
     }
 
+    /// As if the objective were multiplied by `factor`.
+    pub fn scale(&mut self, factor: f64) {
+        self.value *= factor;
+        vector::scale(&mut self.gradient, factor);
+        vector::scale(self.hessian.values_mut(), factor);
+    }
+
     /// The negated Hessian in the free parameters.
     pub fn information(&self, restriction: &Restriction) -> Matrix {
         restriction.basis.transposed().sandwich(&self.hessian).scaled(-1.0)
@@ -42,7 +49,7 @@ pub trait Objective {
     fn stride(&self, step: &[f64]) -> f64;
 
     /// The share of a step that may be tried at once.
-    fn trusted_share(&self, _step: &[f64]) -> f64 {
+    fn trusted_share(&self, _point: &[f64], _step: &[f64]) -> f64 {
         1.0
     }
 
@@ -143,7 +150,7 @@ fn line_search(
     along: &Direction,
 ) -> Result<Option<(Vec<f64>, Evaluation)>> {
     let value = search.evaluation.value;
-    let mut share = objective.trusted_share(&along.step);
+    let mut share = objective.trusted_share(&search.point, &along.step);
     for _ in 0..25 {
         let point = vector::combined(&search.point, share, &along.step);
         let trial = objective.evaluate(&point)?;

@@ -66,6 +66,15 @@ pub fn ln_cdf(z: f64) -> [f64; 3] {
     ln_cdf_direct(z)
 }
 
+/// [`ln_cdf`] at each point, as three columns.
+pub fn ln_cdf_all(points: &[f64]) -> [Vec<f64>; 3] {
+    let [mut values, mut slopes, mut curvatures] = [(); 3].map(|()| vec![0.0; points.len()]);
+    for (((z, value), slope), curvature) in points.iter().zip(&mut values).zip(&mut slopes).zip(&mut curvatures) {
+        [*value, *slope, *curvature] = ln_cdf(*z);
+    }
+    [values, slopes, curvatures]
+}
+
 fn ln_cdf_direct(z: f64) -> [f64; 3] {
     if z <= -REACH {
         // Laplace's continued fraction gives z + m itself, which would otherwise cancel.

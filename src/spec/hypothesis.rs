@@ -118,7 +118,7 @@ impl Function<'_> {
 
 /// The first word of `text` that can be no part of a term's name, judged before the data has given the levels.
 pub fn stray_word<'t>(text: &'t str, columns: &[&str]) -> Option<&'t str> {
-    const ANCILLARY: [&str; 6] = ["Intercept", "sigma", "rho", "alpha", "lambda", "cut"];
+    const ANCILLARY: [&str; 8] = ["Intercept", "sigma", "rho", "alpha", "lambda", "cut", "gamma", "theta"];
     let before_levels = text.split("::").next()?;
     let mut rest = before_levels;
     while let Some(start) = rest.find(continues_name) {

@@ -96,7 +96,7 @@ impl Objective for Concentrated<'_> {
         step[0].abs()
     }
 
-    fn trusted_share(&self, step: &[f64]) -> f64 {
+    fn trusted_share(&self, _: &[f64], step: &[f64]) -> f64 {
         step[0].abs().recip().min(1.0)
     }
 
