@@ -1,6 +1,7 @@
 //! What a run may use of the machine.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -27,7 +28,9 @@ pub struct Resources {
 impl Resources {
     /// A file that only its owner can read. It has no name, so it vanishes however the process ends.
     pub fn spill_file(&self) -> Result<File> {
-        tempfile::tempfile_in(&self.spill_dir).map_err(|cause| self.spill_error(cause))
+        // On Linux `tempfile` leaves the mode of a nameless file to the umask.
+        let private = |file: File| file.set_permissions(Permissions::from_mode(0o600)).map(|()| file);
+        tempfile::tempfile_in(&self.spill_dir).and_then(private).map_err(|cause| self.spill_error(cause))
     }
 
     pub fn spill_error(&self, cause: impl std::fmt::Display) -> Error {

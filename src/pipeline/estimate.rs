@@ -218,3 +218,48 @@ fn announce(panel: &Panel) {
     });
     tracing::info!(rows, step, "the data has {rows} rows{}", time.unwrap_or_default());
 }
+
+#[cfg(test)]
+mod tests {
+    use serde::{Deserialize, Serialize};
+
+    use super::*;
+    use crate::memory::Budget;
+    use crate::pass::runner::{self, Request, Runner, Sums};
+    use crate::pass::{Chunk, Layout, Pass, register};
+
+    struct NoRows;
+
+    impl Runner for NoRows {
+        fn run(&self, requests: &[Request]) -> Result<Sums> {
+            Ok(runner::start(requests))
+        }
+    }
+
+    #[derive(Serialize, Deserialize)]
+    struct Nothing;
+
+    register!(Nothing);
+
+    impl Pass for Nothing {
+        type Sum = f64;
+
+        fn add(&self, _: &mut f64, _: &Chunk) -> Result<()> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_job_that_panics_between_scans_does_not_cost_the_others() {
+        let layout = Layout::default();
+        let scheduler = Scheduler::new(&NoRows, &layout, Budget { limit: 1 << 30 });
+        let work = |job: &usize, data: &Data| {
+            data.run(Nothing)?;
+            assert!(*job != 1, "a slip");
+            data.run(Nothing).map(|_| *job)
+        };
+        let outcomes = side_by_side(&scheduler, &[0, 1, 2], |_| Vec::new(), work).unwrap();
+        assert!(matches!(&outcomes[..], [Ok(0), Err(error), Ok(2)] if error.to_string().contains("a slip")));
+        assert_eq!(scheduler.scans(), 2);
+    }
+}

@@ -11,7 +11,7 @@ use serde::de::{Deserialize, DeserializeOwned, Deserializer, MapAccess, SeqAcces
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
-use crate::error::{Result, bail, fault};
+use crate::error::{Error, Result, bail, fault};
 use crate::limits;
 
 /// Private-use characters that bracket a variable's number while the YAML is parsed, so that braces cannot upset the
@@ -73,18 +73,8 @@ impl Document {
             },
             alias_limits: serde_saphyr::alias_limits! { max_total_replayed_events: limits::YAML_NODES },
         };
-        let mut root: Node = serde_saphyr::from_str_with_options(&text, options).map_err(|error| {
-            let place = error.location().map_or(origin.clone(), |location| format!("{origin}, line {}", location.line()));
-            let cause: String = error.render_with_formatter(&serde_saphyr::UserMessageFormatter).chars().take(300).collect();
-            if error.budget_breach().is_some() || cause.contains("limit") {
-                let (nodes, depth) = (limits::YAML_NODES, limits::YAML_DEPTH);
-                fault!(Usage, "{place}: with its aliases expanded the YAML is past the limit of {nodes} nodes or {depth} levels; simplify it")
-            } else if let Some(line) = text.lines().position(|line| line.contains('\u{A0}')) {
-                fault!(Usage, "{place}: not valid YAML: {cause}. Line {} has a no-break space; type a plain one", line + 1)
-            } else {
-                fault!(Usage, "{place}: not valid YAML: {cause}. Check the indentation, and quote text that holds `: ` or `#`")
-            }
-        })?;
+        let mut root: Node =
+            serde_saphyr::from_str_with_options(&text, options).map_err(|error| not_yaml(&origin, &text, &error))?;
         if !matches!(root.content, Content::Map(_)) {
             bail!(Usage, "{origin}, line 1: a pipeline is a mapping with the keys `data` and `models`");
         }
@@ -212,6 +202,29 @@ impl Node {
                 Ok(())
             }
         }
+    }
+}
+
+fn not_yaml(origin: &str, text: &str, error: &serde_saphyr::Error) -> Error {
+    let line = error.location().map(|location| location.line() as usize);
+    let place = line.map_or(origin.to_owned(), |line| format!("{origin}, line {line}"));
+    let cause: String = error.render_with_formatter(&serde_saphyr::UserMessageFormatter).chars().take(300).collect();
+    // The parser notices these two a line early or late, and an editor does not show them.
+    let mut nearby = text.lines().zip(1..).skip(line.unwrap_or(0).saturating_sub(2)).take(3);
+    let invisible = nearby.find_map(|(text, line)| {
+        let tab = text.trim_start_matches(' ').starts_with('\t').then_some("a tab in the indentation");
+        Some((line, tab.or(text.contains('\u{A0}').then_some("a no-break space"))?))
+    });
+    if error.budget_breach().is_some() || cause.contains("too large") || cause.contains("recursion limit") {
+        let (nodes, depth) = (limits::YAML_NODES, limits::YAML_DEPTH);
+        fault!(
+            Usage,
+            "{place}: with its aliases expanded the YAML is past the limit of {nodes} nodes or {depth} levels; simplify it"
+        )
+    } else if let Some((line, what)) = invisible {
+        fault!(Usage, "{origin}, line {line}: not valid YAML: it has {what}; use plain spaces")
+    } else {
+        fault!(Usage, "{place}: not valid YAML: {cause}. Check the indentation, and quote text that holds `: ` or `#`")
     }
 }
 

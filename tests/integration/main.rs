@@ -2,15 +2,22 @@
 
 mod absorb;
 mod bayes;
+mod cli;
+mod compare;
 mod dense;
 mod describe;
 mod dynamic;
 mod examples;
 mod inputs;
+mod limits;
 mod linear;
 mod linear_panel;
 pub mod moto;
+#[cfg(target_os = "linux")]
+mod nightly;
 mod nonlinear;
+mod output;
+mod pipeline;
 pub mod reference;
 mod simulate;
 mod spatial;

@@ -28,6 +28,9 @@ use rand_distr::StandardNormal;
 use serde_json::Value;
 use tempfile::TempDir;
 
+/// The first line of a pipeline on [`Workspace::with_panel`].
+pub const PANEL: &str = "data: {path: panel.parquet, id: id, time: t}\n";
+
 /// The absolute path of a file in the repository.
 pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
@@ -130,6 +133,14 @@ impl Table {
         Self::default().with("id", id).with("t", time)
     }
 
+    /// 40 individuals in 5 periods, with `y = 2·x − z +` an individual effect and noise.
+    pub fn regression(seed: u64) -> Self {
+        let mut random = Random::new(seed);
+        let [x, z, noise, effect] = [200, 200, 200, 40].map(|count| random.normals(count));
+        let y = each(200, |row| 2.0 * x[row] - z[row] + effect[row / 5] + noise[row]);
+        Self::panel(40, 5).with("y", y).with("x", x).with("z", z)
+    }
+
     /// Reads a Parquet file, or every one in a folder.
     pub fn read(path: impl AsRef<Path>) -> Self {
         let open = |file| ParquetRecordBatchReaderBuilder::try_new(File::open(file).unwrap()).unwrap().build().unwrap();
@@ -212,6 +223,27 @@ impl Default for Workspace {
 impl Workspace {
     pub fn new() -> Self {
         Self(TempDir::new().unwrap())
+    }
+
+    /// With `panel.parquet`, which holds [`Table::regression`]. [`PANEL`] reads it.
+    pub fn with_panel() -> Self {
+        let space = Self::new();
+        space.parquet("panel.parquet", &Table::regression(1));
+        space
+    }
+
+    /// The names in a folder, sorted.
+    #[track_caller]
+    pub fn list(&self, folder: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.path(folder)).unwrap();
+        let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        names.sort();
+        names
+    }
+
+    #[track_caller]
+    pub fn json(&self, name: &str) -> Value {
+        serde_json::from_str(&self.read(name)).unwrap()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
