@@ -7,6 +7,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::errors::ParquetError;
+use parquet::errors::ParquetError;
 use parquet::file::properties::WriterProperties;
 
 use super::Staging;
@@ -48,6 +49,13 @@ impl<'a> ParquetFile<'a> {
 
     pub fn close(self) -> Result<()> {
         self.writer.close().map(drop).map_err(self.failed)
+    }
+}
+
+fn failure(staging: &Staging, name: &str, cause: ParquetError) -> Error {
+    match cause {
+        ParquetError::External(cause) => staging.write_error(name, cause),
+        cause => staging.write_error(name, cause),
     }
 }
 

@@ -72,29 +72,13 @@ impl Pipeline {
         let nodes = document.root.get("models").map(Node::entries).unwrap_or_default();
         let read = |(key, node): &(Node, Node)| Model::read(&document, &key.text().unwrap_or_default(), node, &setting);
         let models = nodes.iter().map(read).collect::<Result<_>>()?;
-        let pipeline = Self { document, spec, models, folder, file: None };
-        pipeline.check_term_names().map(|()| pipeline)
+        Ok(Self { document, spec, models, folder, file: None })
     }
 
     /// An error that cost only this model or test, with its place. The run itself went on, so it is never `System`.
     pub(crate) fn own_fault(&self, section: &str, name: &str, error: &Error) -> Error {
         let kind = if error.kind() == ErrorKind::System { ErrorKind::Model } else { error.kind() };
         Error::new(kind, error.to_string()).within(self.place_of(section, name, ""))
-    }
-
-    /// Fails on a constraint or a hypothesis that names what its model cannot have.
-    fn check_term_names(&self) -> Result<()> {
-        for model in &self.models {
-            let own = model.spec.constraints.iter().map(|text| ("models", &model.name, text));
-            let tests = self.spec.tests.iter().filter(|(_, test)| test.model.as_ref() == Some(&model.name));
-            let tested = tests.flat_map(|(name, test)| {
-                test.hypothesis.iter().chain(&test.expression).map(move |text| ("tests", name, text))
-            });
-            for (section, name, text) in own.chain(tested) {
-                model.check_terms(text).map_err(|error| error.within(self.place_of(section, name, text)))?;
-            }
-        }
-        Ok(())
     }
 
     /// Where the pipeline has a model or a test, and its name. `section` is `models` or `tests`.

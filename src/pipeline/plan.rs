@@ -46,8 +46,23 @@ impl Pipeline {
         let faults = groupings.iter().filter_map(|grouping| Panel::check(source, &grouping.request).err());
         match faults.into_iter().find(|fault| fault.kind() == ErrorKind::Usage) {
             Some(fault) => Err(self.locate(source, fault)),
-            None => Ok(groupings),
+            None => self.check_term_names().map(|()| groupings),
         }
+    }
+
+    /// Fails on a constraint or a hypothesis that names what its model cannot have.
+    fn check_term_names(&self) -> Result<()> {
+        for model in &self.models {
+            let own = model.spec.constraints.iter().map(|text| ("models", &model.name, text));
+            let tests = self.spec.tests.iter().filter(|(_, test)| test.model.as_ref() == Some(&model.name));
+            let tested = tests.flat_map(|(name, test)| {
+                test.hypothesis.iter().chain(&test.expression).map(move |text| ("tests", name, text))
+            });
+            for (section, name, text) in own.chain(tested) {
+                model.check_terms(text).map_err(|error| error.within(self.place_of(section, name, text)))?;
+            }
+        }
+        Ok(())
     }
 
     /// Fails if the pipeline has nothing to estimate.

@@ -1,5 +1,6 @@
 //! A run from end to end: estimate, gather the results, check `expect`, and publish the folder.
 
+use std::ffi::OsStr;
 use std::path::Path;
 use std::time::Instant;
 
@@ -7,7 +8,7 @@ use indexmap::IndexMap;
 
 use super::estimate::Estimates;
 use super::{Pipeline, RunOptions};
-use crate::error::{Error, Result, fault, internal};
+use crate::error::{Error, Result, bail, fault, internal};
 use crate::output::manifest::{Manifest, RunRecord};
 use crate::output::{self, Covariance, Staging};
 use crate::results::{FORMAT, ModelResult, Results, Status, TestResult};
@@ -38,6 +39,7 @@ impl Pipeline {
     pub fn run(&self, folder: impl AsRef<Path>, options: &RunOptions) -> Result<Outcome> {
         self.require_models()?;
         let staging = Staging::claim(folder.as_ref())?;
+        self.keep_apart_from_data(staging.target())?;
         let mut outcome = self.execute(options, Some(&staging))?;
         output::publish(staging, &mut outcome)?;
         Ok(outcome)
@@ -47,6 +49,21 @@ impl Pipeline {
     pub fn estimate(&self, options: &RunOptions) -> Result<Outcome> {
         self.require_models()?;
         self.execute(options, None)
+    }
+
+    fn keep_apart_from_data(&self, results: &Path) -> Result<()> {
+        let is_skipped = |name: &OsStr| name.to_string_lossy().starts_with(['.', '_']);
+        for path in self.spec.data.path.iter().filter_map(|path| path.canonicalize().ok()) {
+            let (data, folder) = (path.display(), results.display());
+            if path.starts_with(results) {
+                bail!(Usage, "the data {data} would be lost when {folder} is replaced; choose another --out");
+            } else if results.strip_prefix(&path).is_ok_and(|below| !below.iter().any(is_skipped)) {
+                tracing::warn!(
+                    "{folder} is inside {data}, so the next run will take the results for data; choose another --out"
+                );
+            }
+        }
+        Ok(())
     }
 
     fn execute(&self, options: &RunOptions, staging: Option<&Staging>) -> Result<Outcome> {

@@ -185,3 +185,15 @@ fn the_folder_may_be_new_empty_or_behind_a_link() {
     space.call(&["run", "pipeline.yaml"]).ok();
     assert_eq!(space.list("results"), ["named", "pipeline"]);
 }
+
+#[test]
+fn results_and_data_are_kept_apart() {
+    let space = Workspace::with_panel();
+    space.run(&format!("{PANEL}models: {{m: {SAVING}}}"), &[]).ok();
+    let on_saved = format!("{PANEL}models: {{m: {{estimator: ols, formula: residual ~ fitted}}}}");
+    space.run(&on_saved, &["--data", "out/saved/m.parquet"]).fails(2, &["would be lost"]);
+    space.parquet("data/panel.parquet", &Table::regression(1));
+    let into = |folder: &str| space.call(&["fit", "data", "y ~ x", "--quiet", "--out", folder]);
+    assert_eq!(into("data/_results").ok().stderr, "");
+    into("data/results").fails(0, &["take the results for data"]);
+}
