@@ -25,7 +25,7 @@ pub struct LogFlags {
     /// Also log each scan and each step of an optimiser
     #[arg(long, short, global = true)]
     verbose: bool,
-    /// How logs are written to stderr
+    /// How logs are written to stderr; json is one object a line
     #[arg(long, global = true, value_enum, value_name = "FORMAT", default_value_t = LogFormat::Text)]
     log_format: LogFormat,
 }
@@ -33,7 +33,6 @@ pub struct LogFlags {
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum LogFormat {
     Text,
-    /// One JSON object a line
     Json,
 }
 

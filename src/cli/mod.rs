@@ -24,7 +24,7 @@ const EXIT_CODES: &str = "Exit codes: 0 success; 2 wrong usage or pipeline; 3 ba
 
 /// Panel-data econometrics on data larger than memory
 #[derive(Parser)]
-#[command(name = "panelmill", version, after_help = EXIT_CODES)]
+#[command(name = "panelmill", bin_name = "panelmill", version, after_help = EXIT_CODES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,

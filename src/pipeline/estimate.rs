@@ -253,7 +253,7 @@ mod tests {
     fn a_job_that_panics_between_scans_does_not_cost_the_others() {
         let layout = Layout::default();
         let scheduler = Scheduler::new(&NoRows, &layout, Budget { limit: 1 << 30 });
-        let work = |job: &usize, data: &Data| {
+        let work = |job: &usize, data: &mut Data| {
             data.run(Nothing)?;
             assert!(*job != 1, "a slip");
             data.run(Nothing).map(|_| *job)

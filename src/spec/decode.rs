@@ -51,6 +51,7 @@ impl de::Error for DecodeError {
             name if name == "f64" => "a number".to_owned(),
             name => name,
         };
+        let found = if found == de::Unexpected::Unit { de::Unexpected::Other("nothing") } else { found };
         Self::custom(format!("expected {expected}, but found {found}"))
     }
 
