@@ -26,7 +26,8 @@ fn table(table: &Table) -> String {
     };
     let body: String = table.filled_groups().map(|rows| group(rows, "tbody", "td")).collect();
     let notes: String = table.notes.iter().map(|note| format!("<p class=\"note\">{}</p>\n", escape(note))).collect();
-    format!("<div class=\"table\"><table>\n{}{body}</table></div>\n{notes}", group(&table.header, "thead", "th"))
+    let (header, columns) = (group(&table.header, "thead", "th"), table.columns());
+    format!("<div class=\"table\" style=\"--columns:{columns}\"><table>\n{header}{body}</table></div>\n{notes}")
 }
 
 fn row(row: &Row, tag: &str, tails: &[Tail]) -> String {

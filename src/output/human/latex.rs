@@ -17,7 +17,7 @@ const OPENING: &str = r"% Compile this file alone, or \input it into a document.
 ";
 const CLOSING: &str = "\\panelmillend\n";
 /// A tabular cannot break across pages, so a longer table becomes several.
-const ROWS_PER_PAGE: usize = 36;
+const ROWS_PER_PAGE: usize = 40;
 /// Latin letters that the default font encoding lacks.
 const NOT_IN_OT1: &str = "ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲųſ";
 const GREEK: [&str; 25] = [
@@ -66,19 +66,20 @@ pub fn render(blocks: &[Block]) -> String {
 
 fn table(table: &Table) -> String {
     let header: String = table.header.iter().map(row).collect();
-    let opening = format!("\\begin{{tabular}}{{l{}}}\n\\hline\\hline\n{header}\\hline\n", "c".repeat(table.columns()));
-    let closing = "\\hline\n\\end{tabular}\\par\n";
-    let (mut text, mut on_page) = (format!("\\begin{{center}}\n{opening}"), 0);
-    for rows in table.filled_groups() {
-        for next in rows {
-            if on_page >= ROWS_PER_PAGE && !next.label.is_empty() {
-                text += &format!("{closing}\\medskip\n{opening}");
-                on_page = 0;
-            }
-            text += &row(next);
-            on_page += 1;
+    let opening = format!("\\begin{{tabular}}{{l{}}}\n\\hline\\hline\n{header}", "c".repeat(table.columns()));
+    let closing = "\\hline\\hline\n\\end{tabular}\\par\n";
+    // The stars hang into the space between the columns.
+    let (mut text, mut on_page) = (format!("\\begin{{center}}\n\\setlength{{\\tabcolsep}}{{10pt}}\n{opening}"), 0);
+    for (place, next) in table.filled_groups().flat_map(|rows| rows.iter().enumerate()) {
+        if on_page >= ROWS_PER_PAGE && !next.label.is_empty() {
+            text += &format!("{closing}\\medskip\n{opening}");
+            on_page = 0;
         }
-        text += "\\hline\n";
+        if place == 0 || on_page == 0 {
+            text += "\\hline\n";
+        }
+        text += &row(next);
+        on_page += 1;
     }
     text += closing;
     text.extend(table.notes.iter().map(|note| format!("\\smallskip{{\\footnotesize {}\\par}}\n", escape(note))));

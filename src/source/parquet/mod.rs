@@ -1,8 +1,10 @@
 //! Parquet files: compact footers, and row groups read a page at a time.
 
-use std::io::{self, Read};
+mod cursor;
+
+use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Fields, TimeUnit};
 use bytes::Bytes;
@@ -15,15 +17,15 @@ use parquet::file::metadata::{
     ColumnChunkMetaData, FileMetaData, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader,
     ParquetStatisticsPolicy, RowGroupMetaData,
 };
-use parquet::file::reader::{ChunkReader, Length, SerializedPageReader};
+use parquet::file::reader::SerializedPageReader;
 use parquet::schema::types::SchemaDescPtr;
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
 
+use self::cursor::Cursor;
 use super::file::{BATCH_ROWS, Column, Columns, Decoded, Header, Rows};
 use super::fingerprint::{BlockHashes, Fingerprint, Watcher};
 use super::storage::{Object, Reader};
 use crate::error::{contain, internal, quoted};
-use crate::ordered::lock;
 
 /// Files up to this size are fingerprinted whole.
 const SMALL_FILE: u64 = 16 << 20;
@@ -234,9 +236,7 @@ impl RowGroups for OpenGroup<'_> {
         let position = used.binary_search(&footer.shape.schema.get_column_root_idx(leaf)).ok();
         let watcher =
             position.and_then(|position| hashes.get(self.part * used.len() + position)).cloned().map(Watcher::new);
-        let (reader, ahead) = (Arc::clone(&self.reader), self.ahead);
-        let window = Window { reader, end: bytes.end, ahead, start: bytes.start, bytes: Bytes::new(), watcher };
-        let cursor = Cursor { window: Arc::new(Mutex::new(window)), position: bytes.start };
+        let cursor = Cursor::new(Arc::clone(&self.reader), bytes.clone(), self.ahead, watcher);
         let pages = SerializedPageReader::new(Arc::new(cursor), &metadata, self.num_rows(), None)?;
         Ok(Box::new(OneChunk(Some(Box::new(pages)))))
     }
@@ -261,65 +261,3 @@ impl Iterator for OneChunk {
 }
 
 impl PageIterator for OneChunk {}
-
-/// The bytes of a column chunk that were read last.
-struct Window {
-    reader: Arc<Reader>,
-    /// The end of the chunk.
-    end: u64,
-    ahead: u64,
-    start: u64,
-    bytes: Bytes,
-    watcher: Option<Watcher>,
-}
-
-impl Window {
-    /// At least `length` bytes from `start` on.
-    fn at(&mut self, start: u64, length: u64) -> io::Result<Bytes> {
-        if start + length > self.end {
-            return Err(io::Error::other("a page runs past the end of its column"));
-        }
-        if start < self.start || start + length > self.start + self.bytes.len() as u64 {
-            // Freed first, so that the allocator can hand back the same, cached memory.
-            self.bytes = Bytes::new();
-            (self.start, self.bytes) = (start, self.reader.read(start..self.end.min(start + length + self.ahead))?);
-            if let Some(watcher) = &mut self.watcher {
-                watcher.see(start, &self.bytes);
-            }
-        }
-        Ok(self.bytes.slice((start - self.start) as usize..))
-    }
-}
-
-struct Cursor {
-    window: Arc<Mutex<Window>>,
-    position: u64,
-}
-
-impl Read for Cursor {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let count = (&*lock(&self.window).at(self.position, 1)?).read(into)?;
-        self.position += count as u64;
-        Ok(count)
-    }
-}
-
-impl Length for Cursor {
-    fn len(&self) -> u64 {
-        lock(&self.window).end
-    }
-}
-
-impl ChunkReader for Cursor {
-    type T = Self;
-
-    fn get_read(&self, position: u64) -> ParquetResult<Self> {
-        Ok(Self { window: Arc::clone(&self.window), position })
-    }
-
-    fn get_bytes(&self, start: u64, length: usize) -> ParquetResult<Bytes> {
-        let bytes =
-            lock(&self.window).at(start, length as u64).map_err(|cause| ParquetError::General(cause.to_string()))?;
-        Ok(bytes.slice(..length))
-    }
-}
