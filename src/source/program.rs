@@ -12,7 +12,7 @@ use super::names::{Binding, Request, Statement};
 use super::sql::Compiled;
 use super::table::{Remarks, StoredColumn};
 use super::time::Clock;
-use super::types::{any, convert, describe, finite, is_number};
+use super::types::{EXACT_INTEGERS, any, convert, describe, finite, is_number};
 use crate::error::{Result, bail, internal};
 
 /// A node's inputs have lower ids than it has. The stored columns come first, in the table's order, and then the
@@ -36,6 +36,8 @@ enum Step {
     Finite(Arc<AtomicBool>),
     /// As `Finite`, but NaN may stay, which saves a copy.
     NoInfinity(Arc<AtomicBool>),
+    /// Refuses computed doubles so large that rounding may have made different keys equal.
+    Unrounded,
     Convert,
     Sql(Compiled),
     Time(Clock),
@@ -52,6 +54,18 @@ impl Node {
                 let (cleaned, met_infinity) = finite(&inputs[0]);
                 flag.fetch_or(met_infinity, Ordering::Relaxed);
                 Ok(cleaned)
+            }
+            Step::Unrounded => {
+                let mut values = inputs[0].as_primitive::<Float64Type>().iter().flatten();
+                if values.any(|value| value.abs() >= EXACT_INTEGERS) {
+                    bail!(
+                        Data,
+                        "`{}` is a key, but it is computed in doubles and has more than 15 digits, so different keys \
+                         could fall together. Join its parts as text, as in a || '-' || b",
+                        self.name
+                    );
+                }
+                Ok(Arc::clone(&inputs[0]))
             }
             Step::Convert => convert(&inputs[0], &self.data_type).map_err(|cause| internal(&cause.to_string())),
             Step::Sql(compiled) => compiled.evaluate(inputs, rows),
@@ -149,6 +163,9 @@ impl Program {
             }
             (Wanted::Value(_), _) if is_number(&node.data_type) || node.remarks.stray.is_some() => {
                 self.as_number(id, DataType::Float64)?
+            }
+            (Wanted::Exact(_), None) if node.data_type == DataType::Float64 => {
+                self.then(id, Step::Unrounded, DataType::Float64)
             }
             _ => id,
         })

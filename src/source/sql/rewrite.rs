@@ -81,7 +81,6 @@ impl Rewriter<'_> {
             {
                 self.arithmetic(lit(0.0), Arithmetic::Subtract, *operand)?
             }
-            Expr::Not(operand) => !self.condition(*operand)?,
             Expr::Between(Between { expr, negated, low, high }) => {
                 let above = self.binary(*expr.clone(), Operator::GtEq, *low)?;
                 let within = self.logic(Operation::All, above, self.binary(*expr, Operator::LtEq, *high)?)?;
@@ -184,7 +183,7 @@ impl Rewriter<'_> {
         match self.type_of(&expr)? {
             DataType::Boolean => Ok(expr),
             data_type if is_number(&data_type) => Ok(self.double(expr)?.not_eq(lit(0.0))),
-            _ => plan_err!("AND, OR, NOT and WHEN need conditions"),
+            _ => plan_err!("AND, OR and WHEN need conditions"),
         }
     }
 

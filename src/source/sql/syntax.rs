@@ -3,11 +3,13 @@
 use std::ops::ControlFlow;
 
 use datafusion::logical_expr::Volatility;
-use datafusion::sql::sqlparser::ast::{Expr, Function, Ident, visit_expressions_mut};
+use datafusion::sql::sqlparser::ast::{
+    BinaryOperator, Expr, Function, Ident, UnaryOperator, Value, visit_expressions_mut,
+};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer, Whitespace};
 use indexmap::IndexSet;
 
 use super::catalog::CATALOG;
@@ -34,6 +36,16 @@ const ACROSS_ROWS: [&str; 16] = [
     "var",
 ];
 
+/// Functions that people know from Stata, R and other SQL, and what to write for them.
+const FOREIGN: [(&[&str], &str); 6] = [
+    (&["if", "iif", "ifelse", "cond"], "CASE WHEN x > 0 THEN a ELSE b END"),
+    (&["year", "quarter", "month", "day"], "EXTRACT(year FROM x), or likewise"),
+    (&["missing", "isnull", "is.na"], "x IS NULL"),
+    (&["mod"], "a % b"),
+    (&["sign"], "signum(x)"),
+    (&["log1p"], "ln(1 + x)"),
+];
+
 pub struct Refusal {
     pub culprit: String,
     pub problem: String,
@@ -48,6 +60,13 @@ pub fn parse(text: &str, is_column: &dyn Fn(&str) -> bool) -> Result<(Expr, Vec<
     let mut tokens = Tokenizer::new(&GenericDialect, text)
         .tokenize()
         .or_else(|cause| refuse(text, format!("is not valid SQL: {}", cause.message)))?;
+    let is_double_minus = |token: &Token| matches!(token, Token::Whitespace(Whitespace::SingleLineComment { comment, .. }) if !comment.starts_with(' '));
+    if tokens.iter().any(is_double_minus) {
+        return refuse(
+            "--",
+            "starts a comment in SQL; put a space between two minus signs, or before a comment's text",
+        );
+    }
     tokens.retain(|token| !matches!(token, Token::Whitespace(_)));
     check_size(text, &tokens)?;
     tokens.iter_mut().try_for_each(|token| vet_token(token, is_column))?;
@@ -133,6 +152,19 @@ fn vet_expr(expr: &mut Expr, columns: &mut IndexSet<String>) -> Result<(), Refus
             *expr = Expr::Identifier(Ident::with_quote('"', &name));
             columns.insert(name);
         }
+        // DataFusion would refuse NOT before a 0/1 column.
+        Expr::UnaryOp { op: UnaryOperator::Not, expr: operand } => {
+            let zero = Expr::value(Value::Number("0".to_owned(), false));
+            let (left, right) = (Box::new(Expr::Nested(operand.clone())), Box::new(zero));
+            *expr = Expr::Nested(Box::new(Expr::BinaryOp { left, op: BinaryOperator::Eq, right }));
+        }
+        _ if let Some(sides) = compared(expr) => {
+            if sides.iter().any(|side| compared(side).is_some()) {
+                return refuse(expr, "compares the 0 or 1 of one comparison with a value; join the two with AND");
+            } else if sides.iter().any(|side| matches!(side, Expr::Value(value) if value.value == Value::Null)) {
+                return refuse(expr, "is never true; write IS NULL or IS NOT NULL");
+            }
+        }
         Expr::Function(function) => vet_function(function)?,
         Expr::Subquery(_) | Expr::InSubquery { .. } | Expr::Exists { .. } => {
             return refuse(expr, "is a query, but an expression sees only its own row");
@@ -140,6 +172,16 @@ fn vet_expr(expr: &mut Expr, columns: &mut IndexSet<String>) -> Result<(), Refus
         _ => {}
     }
     Ok(())
+}
+
+/// The two sides of a comparison.
+fn compared(expr: &Expr) -> Option<[&Expr; 2]> {
+    use BinaryOperator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
+    if let Expr::BinaryOp { left, op: Eq | NotEq | Lt | LtEq | Gt | GtEq, right } = expr {
+        Some([left, right])
+    } else {
+        None
+    }
 }
 
 fn vet_function(function: &Function) -> Result<(), Refusal> {
@@ -155,6 +197,9 @@ fn vet_function(function: &Function) -> Result<(), Refusal> {
     match CATALOG.functions.get(&name).map(|function| function.signature().volatility) {
         Some(Volatility::Immutable) => Ok(()),
         Some(_) => refuse(written, "differs from run to run, so the results could not be reproduced"),
+        None if let Some((_, ours)) = FOREIGN.iter().find(|(names, _)| names.contains(&name.as_str())) => {
+            refuse(written, format!("is not an SQL function; write {ours}"))
+        }
         None => refuse(written, format!("is not an SQL function; {}", suggest(&name, CATALOG.functions.keys()))),
     }
 }

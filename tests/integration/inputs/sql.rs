@@ -46,6 +46,10 @@ fn expressions_have_their_statistical_meaning() {
         ("x > 0 OR flag", [1.0, nan, 1.0]),
         ("flag + (small > 0)", [2.0, 1.0, 1.0]),
         ("big = 9007199254740993", [1.0, 0.0, 0.0]),
+        ("NOT X", [0.0, 1.0, 1.0]),
+        ("NOT x > 5 AND NOT (flag = 0)", [1.0, 0.0, nan]),
+        ("small > '50'", [1.0, 0.0, 0.0]),
+        ("(small > 0) = flag -- a comment", [1.0, 0.0, 0.0]),
         ("big % 10", [3.0, 4.0, 2.0]),
         ("small % 0", [nan; 3]),
         ("small IN (7, 100.0) AND small NOT BETWEEN 8 AND 99", [1.0, 1.0, 0.0]),
@@ -84,6 +88,10 @@ fn what_would_mislead_is_refused_with_the_mend() {
         ("flag & x > 0", "AND"),
         ("SMALL + 1", "did you mean `small`"),
         ("word = \"it\"", "single quotes"),
+        ("1 < small < 5", "AND"),
+        ("x <> NULL", "IS NOT NULL"),
+        ("x--1", "comment"),
+        ("mod(small, 2)", "a % b"),
         ("lag(x)", "formula"),
         ("random()", "reproduced"),
         ("lgo(x)", "`log`"),
@@ -100,6 +108,15 @@ fn what_would_mislead_is_refused_with_the_mend() {
         );
         space.run(&yaml, &[]).fails(2, &[hint, "derive.v"]);
     }
+}
+
+#[test]
+fn a_derived_id_is_exact_or_refused() {
+    let (space, pipeline) = (space(), |sql| format!("data: {{path: a.parquet, id: key}}\nderive: {{key: {sql}}}"));
+    let ids = read_back(&space, &pipeline("big || '-' || flag"), "small").texts("key");
+    assert!(ids.contains(&format!("{BIG}-true")), "{ids:?}");
+    space.write("p.yaml", pipeline("big * 10 + flag"));
+    space.call(&["transform", "p.yaml", "--terms", "small", "--to", "b.parquet"]).fails(3, &["`key`", "||"]);
 }
 
 #[test]
