@@ -80,7 +80,8 @@ impl Estimator for InstrumentedDifferences {
     }
 
     fn fit(&self, data: &Data) -> Result<Fit> {
-        let mut fit = ols::estimate(&self.model, data, true)?.fit;
+        let ols::Estimated { mut fit, regression, .. } = ols::estimate(&self.model, data, true)?;
+        fit.count("n_instruments", regression.solution.problem.instruments.len() as f64);
         self.bounds.iter().try_for_each(|bounds| bounds.report(data, &mut fit))?;
         Ok(fit)
     }

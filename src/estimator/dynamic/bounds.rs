@@ -59,14 +59,11 @@ impl Bounds {
         };
         let is_inside = (within.min(pooled)..=within.max(pooled)).contains(&estimate);
         let place = if is_inside { "between" } else { "outside" };
-        let verdict = format!(
-            "`{term}` is {estimate:.3}, {place} the within estimate {within:.3} and the pooled estimate {pooled:.3}"
-        );
         if !is_inside {
-            fit.warn(format!("{verdict}: the instruments may be weak or invalid"));
+            fit.warn(format!("`{term}` is {estimate:.3}, outside the within estimate {within:.3} and the pooled estimate {pooled:.3}: the instruments may be weak or invalid"));
         }
         let figures = [("estimate", estimate), ("within", within), ("pooled", pooled), ("inside", is_inside.into())];
-        let test = TestResult::default().with_note(verdict);
+        let test = TestResult::default().with_note(format!("`{term}` lies {place} the within and pooled estimates"));
         fit.test("bounds", figures.into_iter().fold(test, |test, (name, value)| test.with_figure(name, value)));
         Ok(())
     }

@@ -61,6 +61,7 @@ impl Estimator for OneEquation {
         let mut fit = model.start(data, &survey);
         let first = instruments::regress(data, &estimation, &equation, &model.spec.constraints, &mut fit)?;
         fit.tests.retain(|name, _| name != "sargan" && name != "hansen");
+        fit.count("n_instruments", first.solution.problem.instruments.len() as f64);
 
         let to_instruments = first.solution.problem.instruments.orthonormal.transposed();
         let at_first = first.meat.map(|meat| to_instruments.sandwich(&meat.matrix));
