@@ -5,6 +5,7 @@ use std::path::Path;
 
 /// What went wrong, as far as a scheduler needs to know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum ErrorKind {
     /// Wrong usage or a wrong pipeline.
@@ -34,6 +35,7 @@ impl ErrorKind {
 
 /// A fault with a message that names its place and its mend.
 #[derive(Clone, Debug)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub struct Error {
     kind: ErrorKind,
     message: String,

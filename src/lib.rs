@@ -22,6 +22,8 @@
 mod cleanup;
 #[doc(hidden)]
 pub mod cli;
+#[cfg_attr(not(feature = "cluster"), path = "cluster/absent.rs")]
+mod cluster;
 mod compare;
 mod error;
 mod estimator;

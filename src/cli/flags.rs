@@ -61,6 +61,7 @@ impl MachineFlags {
             threads: *threads,
             memory_limit: *memory_limit,
             spill_dir: spill_dir.clone(),
+            scheduler: None,
             progress: log.progress(),
         }
     }

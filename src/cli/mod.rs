@@ -1,6 +1,7 @@
 //! The command line: flags in, an exit code out. Tables go to stdout; logs and progress go to stderr.
 
 mod check;
+mod cluster;
 mod compare;
 mod describe;
 mod fit;
@@ -50,6 +51,10 @@ enum Command {
     Verify(compare::VerifyArgs),
     /// Show what moved between two results folders
     Diff(compare::DiffArgs),
+    /// Start a cluster's scheduler
+    Scheduler(cluster::SchedulerArgs),
+    /// Start one of a cluster's executors
+    Executor(cluster::ExecutorArgs),
     /// Print the pipeline's JSON Schema, for editors
     Schema,
     /// Print completions for a shell
@@ -80,6 +85,8 @@ fn dispatch(command: Command, log: &LogFlags) -> Result<()> {
         Command::Simulate(args) => print(simulate::run(&args)?),
         Command::Verify(args) => compare::verify(&args, log),
         Command::Diff(args) => compare::diff(&args),
+        Command::Scheduler(args) => cluster::scheduler(&args),
+        Command::Executor(args) => cluster::executor(&args, log),
         Command::Schema => print(output::json(&pipeline::schema::schema())?),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -8,7 +8,7 @@ use super::print;
 use crate::error::{Error, Result};
 use crate::memory::format_size;
 use crate::output::human;
-use crate::pipeline::Outcome;
+use crate::pipeline::{Outcome, RunOptions};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,12 +19,16 @@ pub struct Args {
     out: Option<PathBuf>,
     #[command(flatten)]
     machine: MachineFlags,
+    /// Run on the cluster of this scheduler, with a --spill-dir that all its machines share
+    #[arg(long, value_name = "URL")]
+    scheduler: Option<String>,
 }
 
 pub fn run(args: &Args, log: &LogFlags) -> Result<()> {
     let pipeline = args.pipeline.load()?;
     let folder = args.out.clone().unwrap_or_else(|| pipeline.output());
-    let outcome = pipeline.run(&folder, &args.machine.options(log))?;
+    let options = RunOptions { scheduler: args.scheduler.clone(), ..args.machine.options(log) };
+    let outcome = pipeline.run(&folder, &options)?;
     print(human::terminal(outcome.results()))?;
     log_written(&outcome, &folder);
     conclude(outcome.faults())

@@ -167,7 +167,7 @@ impl RunRecord {
     }
 }
 
-fn host() -> String {
+pub fn host() -> String {
     let mut name = [0u8; 256];
     // SAFETY: the call writes no more than the length it is given.
     unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len()) };

@@ -8,7 +8,7 @@ use arrow::datatypes::SchemaRef;
 use super::group::{individuals_in_chunk, settle};
 use super::reader::Reader;
 use super::rows::{Group, Rows, WORD};
-use super::scatter::{Paging, Scatter, bucket_of};
+use super::scatter::{Paging, Scatter};
 use super::sort::Records;
 use super::store::{Place, Store};
 use super::{Grouping, Plan, encode};
@@ -35,34 +35,28 @@ struct Bucket {
     sorted: OnceLock<[Place; 2]>,
 }
 
-/// Pages as large as half the workers' memory allows, within what is cheap to write and to list.
-pub fn paging(reader: &Reader, buckets: usize, workers: usize) -> Paging {
-    let page_bytes = (reader.budget.workers() / 2 / workers / buckets).clamp(8 << 10, 32 << 10);
-    Paging::new(reader.survey.id_words, reader.row_words(), page_bytes)
-}
-
 impl Buckets {
     pub fn fill(reader: &Arc<Reader>, count: usize, resources: &Resources) -> Result<Self> {
         let stretches = reader.blueprint.extent.stretches();
         let encoded = encode::plan(reader, &stretches, &reader.blueprint.every_column())?;
         let worker_bytes = reader.bytes_to_decode() + count * (8 << 10);
         let workers = (reader.budget.workers() / worker_bytes).clamp(1, resources.threads.current_num_threads());
-        let (paging, store) = (paging(reader, count, workers), Store::new(resources, reader.cache_bytes(worker_bytes)));
+        let paging = Paging::within(reader.budget.workers() / 2 / workers, reader);
+        let store = Store::new(resources, reader.cache_bytes(worker_bytes));
+        let pages: Vec<Mutex<Vec<Place>>> = std::iter::repeat_with(Mutex::default).take(count).collect();
+        let keep = |bucket: usize, page: &[u8]| store.keep(&[page]).map(|place| lock(&pages[bucket]).push(place));
         let idle = Mutex::new(Vec::new());
         let deal = |stretch| {
             let mut scatter = lock(&idle).pop().unwrap_or_else(|| Scatter::new(paging, count));
             for batch in batches(&encoded, stretch)? {
-                scatter.add(&Rows::from_batch(&batch?), |id| bucket_of(id, count), &store)?;
+                scatter.add(&Rows::from_batch(&batch?), &mut &keep)?;
             }
             lock(&idle).push(scatter);
             Ok(())
         };
         resources.in_order("grouping", (stretches.len(), workers), deal, Ok)?;
-        let mut pages: Vec<Vec<Place>> = std::iter::repeat_with(Vec::new).take(count).collect();
-        for scatter in lock(&idle).drain(..) {
-            pages.iter_mut().zip(scatter.finish(&store)?).for_each(|(pages, more)| pages.extend(more));
-        }
-        Self::new(reader, store, paging, pages)
+        lock(&idle).drain(..).try_for_each(|scatter| scatter.finish(&mut &keep))?;
+        Self::new(reader, store, paging, pages.iter().map(|pages| std::mem::take(&mut *lock(pages))).collect())
     }
 
     pub fn new(reader: &Arc<Reader>, store: Store, paging: Paging, mut pages: Vec<Vec<Place>>) -> Result<Self> {

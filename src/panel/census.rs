@@ -50,6 +50,17 @@ impl Census {
         }
     }
 
+    #[cfg(feature = "cluster")]
+    pub fn rows(&self) -> u64 {
+        self.rows
+    }
+
+    /// Takes the shards that nobody has counted to be empty.
+    #[cfg(feature = "cluster")]
+    pub fn complete(&mut self, reader: &Reader) {
+        self.shards.extend(0..reader.survey.shards());
+    }
+
     fn is_complete(&self, reader: &Reader) -> bool {
         self.shards.len() == reader.survey.shards()
     }

@@ -8,25 +8,25 @@
 //! ```
 
 mod axis;
-mod blueprint;
-mod buckets;
-mod census;
+pub mod blueprint;
+pub mod buckets;
+pub mod census;
 pub mod edges;
-mod encode;
+pub mod encode;
 mod group;
 mod keys;
 mod layout;
 mod levels;
 mod order;
-mod ordered;
+pub mod ordered;
 mod program;
-mod reader;
-mod rows;
-mod scatter;
+pub mod reader;
+pub mod rows;
+pub mod scatter;
 mod sort;
-mod store;
-mod survey;
-mod terms;
+pub mod store;
+pub mod survey;
+pub mod terms;
 #[cfg(test)]
 mod tests;
 
@@ -43,7 +43,7 @@ use crate::pass::runner::Shards;
 use crate::pass::{Chunk, Layout, blocks};
 use crate::resources::Resources;
 use crate::source::operator::batches;
-use crate::source::{InputFile, Source};
+use crate::source::{InputFile, Source, Wanted};
 use crate::spec::expr::Expr;
 use blueprint::Blueprint;
 use buckets::Buckets;
@@ -110,6 +110,8 @@ pub struct Panel {
     layout: Layout,
     census: Mutex<Census>,
     failures: Arc<Mutex<Failures>>,
+    /// The source's warnings that other processes met.
+    notices: Vec<(Wanted, String)>,
 }
 
 fn changed_while_reading() -> Error {
@@ -136,7 +138,8 @@ impl Panel {
             |stretch| Findings::of(&blueprint, &stretches[stretch]),
             |later| findings.merge(later, &blueprint, budget),
         )?;
-        let reader = Arc::new(Reader { survey: findings.conclude(&blueprint)?, blueprint, budget });
+        let reader =
+            Arc::new(Reader { survey: findings.conclude(&blueprint)?, blueprint: Arc::new(blueprint), budget });
         let grouping: Box<dyn Grouping> = match &reader.survey.arrangement {
             Arrangement::Ordered { shards, longest } => Box::new(Ordered::new(&reader, shards, *longest, resources)),
             Arrangement::Shuffled { buckets } => Box::new(Buckets::fill(&reader, *buckets, resources)?),
@@ -145,7 +148,8 @@ impl Panel {
     }
 
     fn new(reader: Arc<Reader>, grouping: Box<dyn Grouping>) -> Self {
-        Self { layout: layout::describe(&reader), reader, grouping, census: Mutex::default(), failures: Arc::default() }
+        let (layout, census, failures) = (layout::describe(&reader), Mutex::default(), Arc::default());
+        Self { reader, grouping, layout, census, failures, notices: Vec::new() }
     }
 
     pub fn layout(&self) -> &Layout {
@@ -158,10 +162,12 @@ impl Panel {
 
     /// Warnings about infinities and failed logarithms in these variables.
     pub fn warnings(&self, variables: &[Expr]) -> Vec<String> {
-        let Blueprint { selection, program, .. } = &self.reader.blueprint;
+        let Blueprint { selection, program, .. } = &*self.reader.blueprint;
         let parts: indexmap::IndexSet<&Expr> = variables.iter().flat_map(Expr::parts).collect();
         let sources: Vec<_> = parts.iter().copied().filter_map(program::source_of).collect();
-        let stored = selection.notices().into_iter().filter(|(column, _)| sources.contains(column));
+        let mut notices = [selection.notices(), self.notices.clone()].concat();
+        notices.sort();
+        let stored = notices.into_iter().filter(|(column, _)| sources.contains(column));
         let failures = lock(&self.failures);
         let computed = parts.iter().filter_map(|part| {
             let rows = Some(failures.of_step(program.steps.get_index_of(*part)?)).filter(|rows| *rows > 0)?;
@@ -235,6 +241,27 @@ impl Panel {
         }
         lock(&self.census).merge(census.unwrap_or_default());
         Ok(())
+    }
+}
+
+/// A panel that several processes share.
+#[cfg(feature = "cluster")]
+impl Panel {
+    pub fn grouped_elsewhere(
+        reader: Arc<Reader>,
+        grouping: Box<dyn Grouping>,
+        census: Census,
+        notices: Vec<(Wanted, String)>,
+    ) -> Self {
+        Self { census: Mutex::new(census), notices, ..Self::new(reader, grouping) }
+    }
+
+    pub fn failures_of(&self, shard: usize) -> Failures {
+        lock(&self.failures).of_shard(shard, self.reader.blueprint.program.steps.len())
+    }
+
+    pub fn add_failures(&self, failures: Failures) {
+        lock(&self.failures).merge(failures);
     }
 }
 

@@ -1,5 +1,7 @@
 //! A surveyed source: all that the operators need to know, in this process or on an executor.
 
+use std::sync::Arc;
+
 use super::blueprint::Blueprint;
 use super::group::CHUNK_ROWS;
 use super::keys::Keys;
@@ -9,7 +11,7 @@ use crate::error::{Error, Result, bail, fault};
 use crate::memory::{Budget, format_size};
 
 pub struct Reader {
-    pub blueprint: Blueprint,
+    pub blueprint: Arc<Blueprint>,
     pub survey: Survey,
     pub budget: Budget,
 }

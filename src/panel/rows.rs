@@ -10,7 +10,6 @@ use arrow::array::{
 };
 use arrow::buffer::{Buffer, OffsetBuffer, ScalarBuffer};
 use arrow::datatypes::{ArrowPrimitiveType, DataType, Field, Float64Type, Int64Type, Schema, SchemaRef};
-use serde::{Deserialize, Serialize};
 
 use super::keys::unexpected;
 use crate::error::Result;
@@ -129,32 +128,32 @@ impl Group {
     }
 
     pub fn shape(&self) -> Shape {
-        Shape { offsets: self.offsets.len(), id_words: self.rows.ids.len(), rows: self.rows.len() }
+        Shape([self.offsets.len(), self.rows.ids.len(), self.rows.len()])
     }
 }
 
-/// The lengths of a stored group's pieces.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Shape {
-    offsets: usize,
-    id_words: usize,
-    rows: usize,
-}
+/// The words of a stored group's offsets, of its ids, and of each column.
+#[derive(Clone, Copy)]
+pub struct Shape(pub [usize; 3]);
 
 impl Shape {
+    pub fn bytes(self, columns: usize) -> usize {
+        let [offsets, ids, rows] = self.0;
+        (offsets + ids + (1 + columns) * rows) * WORD
+    }
+
     /// `load` fetches a range of the group's bytes.
     pub fn restore(self, needed: &[bool], mut load: impl FnMut(Range<usize>) -> Result<Buffer>) -> Result<Group> {
-        let key_words = self.offsets + self.id_words + self.rows;
-        let keys = load(0..key_words * WORD)?;
-        let column = |(index, needed): (usize, &bool)| {
-            let start = key_words + index * self.rows;
-            if *needed { load(start * WORD..(start + self.rows) * WORD).map(Into::into) } else { Ok(Vec::new().into()) }
+        let ([offsets, ids, rows], keys) = (self.0, load(0..self.bytes(0))?);
+        let column = |(index, needed): (usize, &bool)| match needed {
+            true => load(self.bytes(index)..self.bytes(index + 1)).map(Into::into),
+            false => Ok(Vec::new().into()),
         };
         let rows = Rows {
-            ids: ScalarBuffer::new(keys.clone(), self.offsets, self.id_words),
-            periods: ScalarBuffer::new(keys.clone(), self.offsets + self.id_words, self.rows),
+            ids: ScalarBuffer::new(keys.clone(), offsets, ids),
+            periods: ScalarBuffer::new(keys.clone(), offsets + ids, rows),
             columns: needed.iter().enumerate().map(column).collect::<Result<_>>()?,
         };
-        Ok(Group { offsets: ScalarBuffer::new(keys, 0, self.offsets), rows })
+        Ok(Group { offsets: ScalarBuffer::new(keys, 0, offsets), rows })
     }
 }

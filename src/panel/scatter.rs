@@ -3,12 +3,12 @@
 //! A bucket is a list of pages, and a page holds records: a row's id, period and columns as adjacent words, so that
 //! moving a row touches one or two cache lines. The order of the records depends on timing until they are sorted.
 
+use super::reader::Reader;
 use super::rows::{Rows, WORD};
-use super::store::{Place, Store};
 use crate::error::Result;
 
 /// The bucket of a packed id. Results depend on it, so it is spelled out here and not left to a library.
-pub fn bucket_of(id: &[u64], buckets: usize) -> usize {
+fn bucket_of(id: &[u64], buckets: usize) -> usize {
     let mix = |hash: u64, word: &u64| {
         let hash = (hash ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         (hash ^ hash >> 32).wrapping_mul(0xD6E8_FEB8_6659_FD93)
@@ -25,7 +25,10 @@ pub struct Paging {
 }
 
 impl Paging {
-    pub fn new(id_words: usize, row_words: usize, page_bytes: usize) -> Self {
+    /// Pages so large that one for each bucket takes about `bytes`, within what is cheap to write and to list.
+    pub fn within(bytes: usize, reader: &Reader) -> Self {
+        let (id_words, row_words) = (reader.survey.id_words, reader.row_words());
+        let page_bytes = (bytes / reader.survey.shards()).clamp(8 << 10, 32 << 10);
         Self { id_words, row_words, shift: (page_bytes / (row_words * WORD)).max(1).ilog2() }
     }
 
@@ -34,28 +37,25 @@ impl Paging {
     }
 }
 
-/// One worker's open page of each bucket, and the pages it has filled.
+/// One worker's open page of each bucket. A `sink` takes each page that is done, with its bucket.
 pub struct Scatter {
     paging: Paging,
     open: Vec<u64>,
     /// The words in use in each open page.
     filled: Vec<usize>,
-    pages: Vec<Vec<Place>>,
 }
 
 impl Scatter {
     pub fn new(paging: Paging, buckets: usize) -> Self {
-        let pages = std::iter::repeat_with(Vec::new).take(buckets).collect();
-        Self { paging, open: vec![0; buckets * paging.page_words()], filled: vec![0; buckets], pages }
+        Self { paging, open: vec![0; buckets * paging.page_words()], filled: vec![0; buckets] }
     }
 
-    /// `bucket` maps a packed id to its bucket.
-    pub fn add(&mut self, rows: &Rows, bucket: impl Fn(&[u64]) -> usize, store: &Store) -> Result<()> {
+    pub fn add(&mut self, rows: &Rows, sink: &mut impl FnMut(usize, &[u8]) -> Result<()>) -> Result<()> {
         let (Paging { id_words, row_words, .. }, page_words) = (self.paging, self.paging.page_words());
         let values = rows.columns.iter().map(|column| bytemuck::cast_slice(column));
         let columns: Vec<&[u64]> = std::iter::once(bytemuck::cast_slice(&rows.periods)).chain(values).collect();
         for (row, id) in rows.ids.chunks_exact(id_words).enumerate() {
-            let bucket = bucket(id);
+            let bucket = bucket_of(id, self.filled.len());
             let record = &mut self.open[bucket * page_words + self.filled[bucket]..][..row_words];
             match id {
                 [word] => record[0] = *word,
@@ -64,23 +64,18 @@ impl Scatter {
             record[id_words..].iter_mut().zip(&columns).for_each(|(word, column)| *word = column[row]);
             self.filled[bucket] += row_words;
             if self.filled[bucket] == page_words {
-                self.close(bucket, store)?;
+                self.close(bucket, sink)?;
             }
         }
         Ok(())
     }
 
-    fn close(&mut self, bucket: usize, store: &Store) -> Result<()> {
+    fn close(&mut self, bucket: usize, sink: &mut impl FnMut(usize, &[u8]) -> Result<()>) -> Result<()> {
         let page = &self.open[bucket * self.paging.page_words()..][..std::mem::take(&mut self.filled[bucket])];
-        if !page.is_empty() {
-            self.pages[bucket].push(store.keep(&[bytemuck::cast_slice(page)])?);
-        }
-        Ok(())
+        if page.is_empty() { Ok(()) } else { sink(bucket, bytemuck::cast_slice(page)) }
     }
 
-    /// The pages of each bucket.
-    pub fn finish(mut self, store: &Store) -> Result<Vec<Vec<Place>>> {
-        (0..self.pages.len()).try_for_each(|bucket| self.close(bucket, store))?;
-        Ok(self.pages)
+    pub fn finish(mut self, sink: &mut impl FnMut(usize, &[u8]) -> Result<()>) -> Result<()> {
+        (0..self.filled.len()).try_for_each(|bucket| self.close(bucket, sink))
     }
 }

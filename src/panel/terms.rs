@@ -28,6 +28,11 @@ impl Failures {
         self.0.extend(other.0);
     }
 
+    #[cfg(feature = "cluster")]
+    pub fn of_shard(&self, shard: usize, steps: usize) -> Self {
+        Self((0..steps).filter_map(|step| Some(((step, shard), *self.0.get(&(step, shard))?))).collect())
+    }
+
     pub fn of_step(&self, step: usize) -> u64 {
         self.0.range((step, 0)..(step + 1, 0)).map(|(_, count)| count).sum()
     }

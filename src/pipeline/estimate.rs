@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
+use super::engine::Engine;
 use super::options::STACK_BYTES;
 use super::plan::Grouping;
 use crate::error::{Result, contain, fault, internal};
@@ -15,7 +16,7 @@ use crate::output::saved::{self, Saving};
 use crate::output::{Covariance, Staging};
 use crate::panel::{Panel, edges};
 use crate::pass::edges::EdgeList;
-use crate::pass::runner::{LocalRunner, Shards};
+use crate::pass::runner::Shards;
 use crate::pass::scheduler::Scheduler;
 use crate::pass::{Data, Layout, TimeAxis};
 use crate::resources::Resources;
@@ -72,6 +73,7 @@ impl Estimates {
         &mut self,
         grouping: &Grouping,
         source: &Source,
+        engine: &dyn Engine,
         resources: &Resources,
         staging: Option<&Staging>,
     ) -> Result<()> {
@@ -79,19 +81,17 @@ impl Estimates {
         if models.is_empty() {
             return Ok(());
         }
-        // The one place that decides where the rows are grouped and what serves the passes.
-        let panel = Panel::open(source, &grouping.request, resources)?;
-        let runner = LocalRunner { shards: &panel, resources };
-
-        announce(&panel);
-        let scheduler = Scheduler::new(&runner, panel.layout(), resources.budget);
+        let served = engine.serve(source, &grouping.request)?;
+        let panel = served.panel();
+        announce(panel);
+        let scheduler = Scheduler::new(&*served, panel.layout(), resources.budget);
         let edges = EdgeLists::read(&models, resources);
         let fitted = self.fit(&scheduler, &models, &edges)?;
         self.test(&scheduler, &grouping.tests, &fitted)?;
         let savings: Vec<Saving> = fitted.iter().filter_map(Fitted::saving).collect();
-        let saving_scans = staging.map_or(Ok(0), |staging| saved::write(staging, &panel, &savings, resources))?;
+        let saving_scans = staging.map_or(Ok(0), |staging| saved::write(staging, panel, &savings, resources))?;
 
-        self.add_inputs([panel.inputs()?, edges.inputs].concat());
+        self.add_inputs([served.inputs()?, edges.inputs].concat());
         panel.confirm()?;
         let record = PanelRecord::new(panel.layout(), panel.summary(), scheduler.scans() + saving_scans);
         let sparse = sparse_time(panel.layout(), record.coverage.len());

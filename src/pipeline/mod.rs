@@ -4,8 +4,9 @@
 //! one grouping's models on shared scans, and [`run`] gathers the results and has them written.
 
 mod describe;
+pub(crate) mod engine;
 mod estimate;
-mod options;
+pub(crate) mod options;
 pub(crate) mod plan;
 mod run;
 pub(crate) mod schema;

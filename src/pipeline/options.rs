@@ -36,6 +36,8 @@ pub struct RunOptions {
     pub memory_limit: Option<usize>,
     /// Where rows go that do not fit in memory. The default is the system's temporary folder.
     pub spill_dir: Option<PathBuf>,
+    /// The URL of a cluster's scheduler. `spill_dir` must then be a folder or an `s3://` prefix that its machines share.
+    pub scheduler: Option<String>,
     pub(crate) progress: Option<Arc<dyn Progress>>,
 }
 
@@ -43,15 +45,21 @@ impl RunOptions {
     pub(crate) fn resources(&self) -> Result<Resources> {
         let count = self.threads.or_else(|| std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
         let threads = rayon::ThreadPoolBuilder::new().num_threads(count).stack_size(STACK_BYTES).build();
+        // On a cluster the folder may be in S3, and the little that this process spills then stays on this machine.
+        let folder = self.spill_dir.as_ref().filter(|folder| self.scheduler.is_none() || !is_remote(folder));
         let resources = Resources {
             budget: self.memory_limit.map_or_else(Budget::for_machine, |limit| Budget { limit }),
             threads: Arc::new(threads.map_err(|cause| fault!(System, "cannot start {count} threads: {cause}"))?),
-            spill_dir: self.spill_dir.clone().unwrap_or_else(std::env::temp_dir),
+            spill_dir: folder.cloned().unwrap_or_else(std::env::temp_dir),
             progress: self.progress.clone().unwrap_or_else(|| Arc::new(())),
         };
-        if let Some(folder) = &self.spill_dir {
+        if let Some(folder) = folder {
             if is_remote(folder) {
-                bail!(Usage, "--spill-dir {} is not on this machine; give a local folder", folder.display());
+                bail!(
+                    Usage,
+                    "--spill-dir {} is not on this machine; only a run with --scheduler can use it",
+                    folder.display()
+                );
             }
             // A folder that cannot take a file should fail now, and not an hour into the run.
             let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);

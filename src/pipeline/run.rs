@@ -7,7 +7,7 @@ use std::time::Instant;
 use indexmap::IndexMap;
 
 use super::estimate::Estimates;
-use super::{Pipeline, RunOptions};
+use super::{Pipeline, RunOptions, engine};
 use crate::error::{Error, Result, bail, fault, internal};
 use crate::output::manifest::{Manifest, RunRecord};
 use crate::output::{self, Covariance, Staging};
@@ -70,9 +70,11 @@ impl Pipeline {
         let (resources, clock) = (options.resources()?, Instant::now());
         let mut manifest = Manifest::new(self, RunRecord::begin(&resources));
         let source = self.source(&resources)?;
+        let (groupings, engine) = (self.plan(&source)?, engine::choose(options, &self.spec, &resources)?);
         let mut estimates = Estimates::default();
-        for grouping in self.plan(&source)? {
-            estimates.add(&grouping, &source, &resources, staging).map_err(|error| self.locate(&source, error))?;
+        for grouping in groupings {
+            let outcome = estimates.add(&grouping, &source, &*engine, &resources, staging);
+            outcome.map_err(|error| self.locate(&source, error))?;
         }
         manifest.record_inputs(std::mem::take(&mut estimates.inputs), &self.folder);
         manifest.panels = std::mem::take(&mut estimates.panels);

@@ -155,6 +155,13 @@ impl Source {
         self.names.all().cloned().collect()
     }
 
+    /// A hash of the files' names, sizes and versions, by which two processes know that they have the same.
+    #[cfg(feature = "cluster")]
+    pub fn stamp(&self) -> u128 {
+        let objects: Vec<_> = self.files.iter().map(|file| &file.object).collect();
+        xxhash_rust::xxh3::xxh3_128(format!("{objects:?}").as_bytes())
+    }
+
     /// Whether a local file is among the inputs.
     pub fn reads(&self, path: &Path) -> bool {
         let mut inputs = self.files.iter().filter_map(|file| file.object.location.to_path().canonicalize().ok());

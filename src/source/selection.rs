@@ -199,22 +199,23 @@ impl Selection {
         notices
     }
 
+    pub fn file_count(&self) -> usize {
+        self.table.files.len()
+    }
+
+    pub fn input(&self, file: usize) -> Result<InputFile> {
+        let object = &self.table.files[file].object;
+        Ok(InputFile::new(object, guarded(object, || self.table.readers[file].fingerprint())?))
+    }
+
     pub fn inputs(&self) -> Result<Vec<InputFile>> {
-        let describe = |file: usize| {
-            let object = &self.table.files[file].object;
-            let found = guarded(object, || self.table.readers[file].fingerprint())?;
-            Ok(InputFile::new(object, found))
-        };
         let mut inputs = Vec::new();
-        self.resources.in_order(
-            "fingerprinting the input",
-            (self.table.files.len(), usize::MAX),
-            describe,
-            |input| {
-                inputs.push(input);
-                Ok(())
-            },
-        )?;
+        let keep = |input| {
+            inputs.push(input);
+            Ok(())
+        };
+        let steps = (self.file_count(), usize::MAX);
+        self.resources.in_order("fingerprinting the input", steps, |file| self.input(file), keep)?;
         Ok(inputs)
     }
 }

@@ -3,11 +3,14 @@
 mod absorb;
 mod bayes;
 mod cli;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod compare;
 mod dense;
 mod describe;
 mod dynamic;
 mod examples;
+mod grouping;
 mod inputs;
 mod limits;
 mod linear;

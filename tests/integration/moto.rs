@@ -50,14 +50,25 @@ impl Moto {
 
     /// `path` is `bucket/key`, escaped as in a URL.
     pub fn put(&self, path: &str, content: &[u8]) {
+        self.request("PUT", path, content);
+    }
+
+    /// The bucket's keys, in XML.
+    pub fn list(&self, bucket: &str) -> String {
+        self.request("GET", bucket, b"")
+    }
+
+    fn request(&self, method: &str, path: &str, content: &[u8]) -> String {
         let (mut stream, mut answer) = (TcpStream::connect(self.address).unwrap(), String::new());
         // The server checks no signature, but lets only a signed request replace an object.
         let signed = "Authorization: AWS4-HMAC-SHA256 Credential=dummy/20200101/us-east-1/s3/aws4_request";
         let (host, length) = (self.address, content.len());
-        write!(stream, "PUT /{path} HTTP/1.0\r\nHost: {host}\r\n{signed}\r\nContent-Length: {length}\r\n\r\n").unwrap();
+        write!(stream, "{method} /{path} HTTP/1.0\r\nHost: {host}\r\n{signed}\r\nContent-Length: {length}\r\n\r\n")
+            .unwrap();
         stream.write_all(content).unwrap();
         stream.read_to_string(&mut answer).unwrap();
         assert_eq!(answer.split(' ').nth(1), Some("200"), "{answer}");
+        answer
     }
 }
 

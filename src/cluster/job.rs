@@ -1,0 +1,172 @@
+//! What the driver and the executors tell each other.
+
+use std::collections::BTreeMap;
+
+use indexmap::IndexMap;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::scratch::Scratch;
+use crate::error::{Result, internal};
+use crate::panel::PanelRequest;
+use crate::panel::census::Census;
+use crate::panel::survey::Findings;
+use crate::panel::terms::Failures;
+use crate::pass::erased;
+use crate::pass::runner::Request;
+use crate::source::Wanted;
+use crate::spec::data::DataSpec;
+
+/// Files of the scratch folder that the driver writes once, each before the first job that needs it.
+pub const RECIPE: &str = "recipe";
+pub const SURVEY: &str = "survey";
+pub const CATALOGUE: &str = "catalogue";
+
+/// All that an executor needs to open the source as the driver did.
+#[derive(Serialize, Deserialize)]
+pub struct Recipe {
+    pub data: DataSpec,
+    pub derive: IndexMap<String, String>,
+    pub request: PanelRequest,
+    /// Of the files' names, sizes and versions.
+    pub stamp: u128,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Job {
+    pub scratch: Scratch,
+    pub work: Work,
+    /// A longer reply goes through the scratch folder.
+    pub inline_bytes: usize,
+}
+
+/// What a task does with the keys that it is given.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Work {
+    /// Replies to each stretch with [`Surveyed`].
+    Survey,
+    /// Writes shards of files that are ordered by id, and replies once with [`Written`].
+    Copy,
+    /// Sends the rows of stretches on as pages, keyed by bucket, and then a [`Written`] that counts them.
+    Deal,
+    /// Sorts and writes the buckets that the shuffle brings, and replies once with [`Written`].
+    Gather,
+    /// Replies to each shard with [`Summed`]. The parcel holds a list of [`Order`]s.
+    Sum(Parcel),
+    /// Replies to each file with its [`InputFile`](crate::source::InputFile).
+    Fingerprint,
+}
+
+/// The key of a reply that is about a whole task.
+pub const WHOLE_TASK: u64 = u64::MAX;
+
+pub type Notices = Vec<(Wanted, String)>;
+
+#[derive(Serialize, Deserialize)]
+pub struct Surveyed {
+    pub findings: Findings,
+    pub notices: Notices,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Written {
+    /// The sizes of each shard's files. A shard without rows has none.
+    pub files: BTreeMap<usize, Vec<u64>>,
+    pub census: Census,
+    pub notices: Notices,
+    /// What went into the shuffle, to be compared with what came out.
+    pub stretches_dealt: usize,
+    pub rows_dealt: u64,
+}
+
+impl Written {
+    pub fn merge(&mut self, other: Self) {
+        self.files.extend(other.files);
+        self.census.merge(other.census);
+        self.notices.extend(other.notices);
+        self.notices.sort();
+        self.notices.dedup();
+        self.stretches_dealt += other.stretches_dealt;
+        self.rows_dealt += other.rows_dealt;
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Summed {
+    pub sums: Vec<Result<Bytes>>,
+    pub failures: Failures,
+}
+
+/// A [`Request`] on its way.
+#[derive(Serialize, Deserialize)]
+pub struct Order {
+    name: String,
+    pass: Bytes,
+    slots: Vec<usize>,
+    every: usize,
+    bytes: usize,
+}
+
+impl Order {
+    pub fn of(Request { pass, slots, every, bytes }: &Request) -> Result<Self> {
+        let (name, pass) = (pass.name().to_owned(), Bytes(pass.encode()?));
+        Ok(Self { name, pass, slots: slots.clone(), every: *every, bytes: *bytes })
+    }
+
+    pub fn into_request(self) -> Result<Request> {
+        let Self { name, pass, slots, every, bytes } = self;
+        Ok(Request { pass: erased::decode(&name, &pass.0)?, slots, every, bytes })
+    }
+}
+
+/// An encoded value. Ballista's messages are limited in size, so a large one waits in the scratch folder.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Parcel {
+    Inline(Bytes),
+    Stored(String),
+}
+
+impl Parcel {
+    pub const FOLDER: &str = "parcels";
+
+    pub fn pack(value: &impl Serialize, scratch: &Scratch, inline_bytes: usize) -> Result<Self> {
+        let bytes = encode(value)?;
+        if bytes.len() <= inline_bytes {
+            return Ok(Self::Inline(Bytes(bytes)));
+        }
+        // Named by its content, so that a task which runs twice does no harm.
+        let name = format!("{}/{:032x}", Self::FOLDER, xxhash_rust::xxh3::xxh3_128(&bytes));
+        scratch.put(&name, bytes).map(|()| Self::Stored(name))
+    }
+
+    pub fn unpack<T: DeserializeOwned>(&self, scratch: &Scratch) -> Result<T> {
+        match self {
+            Self::Inline(bytes) => decode(&bytes.0),
+            Self::Stored(name) => scratch.load(name),
+        }
+    }
+}
+
+/// Bytes that are encoded in one piece, and not one by one.
+#[derive(Clone)]
+pub struct Bytes(pub Vec<u8>);
+
+impl Serialize for Bytes {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Bytes {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&[u8]>::deserialize(deserializer).map(|bytes| Self(bytes.to_vec()))
+    }
+}
+
+pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
+    postcard::to_stdvec(value).map_err(|cause| internal(&format!("a message cannot be encoded: {cause}")))
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes).map_err(|cause| internal(&format!("a message cannot be decoded: {cause}")))
+}
