@@ -109,12 +109,12 @@ impl Cluster {
         space.finish(self.driver(space, yaml).output().unwrap())
     }
 
-    /// A run that has begun, and that cannot end while an executor is held up.
-    fn run_with_the_first_executor_frozen(&self, space: &Workspace, yaml: &str) -> Role {
-        let (first, surveys) = (&self.executors[0], self.executors[0].tasks("survey"));
+    /// A run that has begun, and that cannot end while the only executor is frozen.
+    fn stalled_run(&self, space: &Workspace, yaml: &str) -> Role {
+        self.executors[0].signal(libc::SIGSTOP);
         let driver = Role::start(self.driver(space, yaml), space.path("driver.log"));
-        wait_until("the executor has worked", || first.tasks("survey") > surveys);
-        first.signal(libc::SIGSTOP);
+        let files = || walkdir::WalkDir::new(&self.scratch).into_iter().flatten();
+        wait_until("the run has begun", || files().any(|file| file.file_name() == "recipe"));
         driver
     }
 
@@ -211,7 +211,7 @@ fn a_run_fails_when_the_last_executor_or_the_scheduler_is_lost() {
     let (space, yaml) = small();
     for message in ["has no executor", "cannot reach the scheduler"] {
         let mut cluster = Cluster::start(1, None);
-        let mut driver = cluster.run_with_the_first_executor_frozen(&space, &yaml);
+        let mut driver = cluster.stalled_run(&space, &yaml);
         if message.contains("scheduler") { &mut cluster.scheduler } else { &mut cluster.executors[0] }.stop();
         assert_eq!(driver.process.wait().unwrap().code(), Some(1));
         assert!(driver.log().contains(message), "{}", driver.log());
@@ -224,7 +224,7 @@ fn scratch_data_is_private_and_goes_after_a_signal_or_with_the_next_run() {
     use std::os::unix::fs::PermissionsExt;
     let (cluster, (space, yaml)) = (Cluster::start(1, None), small());
     for (signal, left) in [(libc::SIGTERM, 0), (libc::SIGKILL, 1)] {
-        let mut driver = cluster.run_with_the_first_executor_frozen(&space, &yaml);
+        let mut driver = cluster.stalled_run(&space, &yaml);
         let folders = [Path::new(&cluster.scratch), &cluster.home.path("local")].map(|at| fs::read_dir(at).unwrap());
         for folder in folders.into_iter().flatten() {
             assert_eq!(folder.unwrap().metadata().unwrap().permissions().mode() & 0o077, 0);

@@ -48,12 +48,9 @@ fn assert_same_fit(run: &Run, other: &Run) {
     assert_eq!(["n_obs", "n_groups"].map(|name| model.stat(name)), ["n_obs", "n_groups"].map(|name| other.stat(name)));
 }
 
-/// A figure of the manifest, wherever it is nested.
-pub fn recorded(space: &Workspace, key: &str) -> Value {
-    fn find(value: &Value, key: &str) -> Option<Value> {
-        value.get(key).cloned().or_else(|| value.as_object()?.values().find_map(|inner| find(inner, key)))
-    }
-    find(&serde_json::from_str(&space.read("out/manifest.json")).unwrap(), key).unwrap()
+fn spilled_bytes(space: &Workspace) -> u64 {
+    let manifest: Value = serde_json::from_str(&space.read("out/manifest.json")).unwrap();
+    manifest["panels"][0]["spilled_bytes"].as_u64().unwrap()
 }
 
 #[test]
@@ -81,11 +78,11 @@ fn threads_memory_and_spilling_change_no_byte() {
     let (space, table) = (Workspace::new(), panel(MANY));
     space.parquet_in_groups("shuffled.parquet", &table.shuffled(2), 9_001);
     let roomy = run(&space, "shuffled.parquet", "id", &["--threads", "1"]);
-    assert_eq!(recorded(&space, "spilled_bytes"), 0);
+    assert_eq!(spilled_bytes(&space), 0);
     std::fs::create_dir(space.path("spill")).unwrap();
     let flags = ["--threads", "3", "--memory-limit", "4MB", "--spill-dir", "spill"];
     assert_eq!(run(&space, "shuffled.parquet", "id", &flags).results_text, roomy.results_text);
-    assert!(recorded(&space, "spilled_bytes").as_u64().unwrap() > 0);
+    assert!(spilled_bytes(&space) > 0);
     assert_eq!(space.path("spill").read_dir().unwrap().count(), 0);
 }
 
@@ -167,4 +164,12 @@ fn an_individual_that_cannot_fit_is_refused() {
     space.parquet("panel.parquet", &table);
     let wide = pipeline("panel.parquet", "id").replace("y ~ x + lag(x)", "\"y ~ lag(x, 0:120)\"");
     space.run(&wide, &["--memory-limit", "16MB"]).fails(3, &["one value of `id`", "--memory-limit"]);
+}
+
+#[test]
+#[cfg(not(feature = "cluster"))]
+fn a_build_without_the_cluster_says_so() {
+    let space = Workspace::new();
+    space.parquet("panel.parquet", &panel(FEW));
+    space.run(&pipeline("panel.parquet", "id"), &["--scheduler", "none"]).fails(2, &["--features cluster"]);
 }
