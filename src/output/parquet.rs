@@ -26,7 +26,10 @@ impl<'a> ParquetFile<'a> {
     /// A file of the results folder.
     pub fn create(staging: &'a Staging, name: &str, fields: Vec<Field>) -> Result<Self> {
         let (file, name) = (staging.create(name)?, name.to_owned());
-        Self::new(file, fields, move |cause| staging.write_error(&name, cause))
+        Self::new(file, fields, move |cause| match cause {
+            ParquetError::External(cause) => staging.write_error(&name, cause),
+            cause => staging.write_error(&name, cause),
+        })
     }
 
     pub fn new(file: File, fields: Vec<Field>, failed: impl Fn(ParquetError) -> Error + Send + 'a) -> Result<Self> {
@@ -48,13 +51,6 @@ impl<'a> ParquetFile<'a> {
 
     pub fn close(self) -> Result<()> {
         self.writer.close().map(drop).map_err(self.failed)
-    }
-}
-
-fn failure(staging: &Staging, name: &str, cause: ParquetError) -> Error {
-    match cause {
-        ParquetError::External(cause) => staging.write_error(name, cause),
-        cause => staging.write_error(name, cause),
     }
 }
 

@@ -6,12 +6,12 @@ use std::io::Read;
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 use serde::de::{Deserialize, DeserializeOwned, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
-use crate::error::{Error, Result, bail, fault};
+use crate::error::{Error, Result, bail, fault, suggest};
 use crate::limits;
 
 /// Private-use characters that bracket a variable's number while the YAML is parsed, so that braces cannot upset the
@@ -56,7 +56,11 @@ impl Document {
         }
         let fallback = if str::from_utf8(&bytes).is_ok() { UTF_8 } else { WINDOWS_1252 };
         let encoding = Encoding::for_bom(&bytes).map_or(fallback, |(encoding, _)| encoding);
-        Self::parse(origin, &encoding.decode(&bytes).0, variables)
+        let text = encoding.decode(&bytes).0;
+        if text.contains('\0') {
+            bail!(Usage, "{origin} is not a text file; give a pipeline in YAML, or use `panelmill fit` on data");
+        }
+        Self::parse(origin, &text, variables)
     }
 
     fn parse(origin: String, text: &str, variables: &IndexMap<String, String>) -> Result<Self> {
@@ -81,6 +85,11 @@ impl Document {
         root.fill(&references, variables).map_err(|(line, name)| {
             fault!(Usage, "{origin}, line {line}: `${{{name}}}` has no value; pass --set {name}=VALUE or write `${{{name}:-default}}`")
         })?;
+        // Beside a default, a misspelt name would otherwise pass unseen.
+        let used: IndexSet<&str> = references.iter().filter_map(|reference| reference.split(":-").next()).collect();
+        for name in variables.keys().filter(|name| !used.contains(name.as_str())) {
+            tracing::warn!("--set {name} has no effect, as {origin} has no `${{{name}}}`; {}", suggest(name, &used));
+        }
         Ok(Self { origin, root })
     }
 

@@ -70,6 +70,7 @@ fn a_mistake_is_shown_with_its_line_and_the_nearest_name() {
         }
     }
     space.run(PANEL, &[]).fails(2, &["has no model"]);
+    space.call(&["run", "panel.parquet"]).fails(2, &["not a text file"]);
     space.call(&["run", "absent.yaml"]).fails(2, &["absent.yaml"]);
     assert!(!space.path("out").exists());
 }
@@ -116,6 +117,7 @@ fn a_variable_is_a_value_and_never_structure() {
     assert_eq!(run.ok().model("m").terms(), ["(Intercept)", "lag(x,1)", "lag(x,2)"]);
     assert_eq!(run.model("m").0["level"], 0.8);
     space.run(&yaml, &["--set", "X=x, vcov: robust"]).fails(2, &["line 2"]);
+    space.run(&yaml, &["--set", "X=x", "--set", "LEVL=0.5"]).fails(0, &["no effect", "did you mean `LEVEL`"]);
     space.run(&yaml, &["--set", "X"]).fails(2, &["NAME=VALUE"]);
 }
 
