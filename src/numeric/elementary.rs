@@ -4,16 +4,12 @@
 
 use std::f64::consts::LOG2_E;
 
+use super::vector::vectorised;
+
 /// `ln 2` in two parts, of which the first has few enough digits to be multiplied exactly.
 const LN_2: [f64; 2] = [0.693_147_180_369_123_8, 1.908_214_929_270_587_7e-10];
 /// Adding `1.5 × 2⁵²` rounds to a whole number and leaves it in the low bits.
 const ROUNDER: f64 = 6_755_399_441_055_744.0;
-
-/// Runs a loop compiled for the widest instructions that this CPU has. The closure must be inlined.
-#[inline(always)]
-pub fn vectorised<T>(work: impl FnOnce() -> T) -> T {
-    pulp::Arch::new().dispatch(work)
-}
 
 /// `eˣ` to two units in the last place. It is zero below −708.
 #[inline(always)]

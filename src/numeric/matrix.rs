@@ -117,7 +117,11 @@ impl Matrix {
     }
 
     pub fn transposed(&self) -> Self {
-        Self::from_fn(self.cols, self.rows, |row, col| self[(col, row)])
+        let mut transposed = Self::zeros(self.cols, self.rows);
+        for (col, column) in self.columns().enumerate() {
+            transposed.columns_mut().zip(column).for_each(|(row, value)| row[col] = *value);
+        }
+        transposed
     }
 
     pub fn pick_columns(&self, cols: &[usize]) -> Self {

@@ -1,6 +1,7 @@
 //! Linear algebra, distributions, quadrature and the optimiser. Nothing here knows about panels.
 
 pub mod bivariate;
+pub mod blocks;
 pub mod compressed;
 pub mod distribution;
 pub mod elementary;

@@ -1,9 +1,27 @@
 //! Kernels on slices. Sums run in a fixed order, so they give the same bits whatever the alignment.
 
-const LANES: usize = 8;
+/// From this length on, wider instructions repay the call that chooses them.
+const LONG: usize = 128;
+
+/// Runs a loop compiled for the widest instructions that this CPU has. The closure must be inlined.
+#[inline(always)]
+pub fn vectorised<T>(work: impl FnOnce() -> T) -> T {
+    pulp::Arch::new().dispatch(work)
+}
 
 pub fn dot(left: &[f64], right: &[f64]) -> f64 {
     debug_assert_eq!(left.len(), right.len());
+    if left.len() < LONG {
+        return dot_in::<4>(left, right);
+    }
+    vectorised(
+        #[inline(always)]
+        || dot_in::<16>(left, right),
+    )
+}
+
+#[inline(always)]
+fn dot_in<const LANES: usize>(left: &[f64], right: &[f64]) -> f64 {
     let ((left_body, left_tail), (right_body, right_tail)) = (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
     let mut lanes = [0.0; LANES];
     for (left, right) in left_body.iter().zip(right_body) {
@@ -15,13 +33,23 @@ pub fn dot(left: &[f64], right: &[f64]) -> f64 {
 }
 
 pub fn sum(values: &[f64]) -> f64 {
-    let (body, tail) = values.as_chunks::<LANES>();
-    let mut lanes = [0.0; LANES];
-    for values in body {
-        for lane in 0..LANES {
-            lanes[lane] += values[lane];
-        }
+    if values.len() < LONG {
+        return values.iter().fold(0.0, |sum, value| sum + value);
     }
+    const LANES: usize = 16;
+    let (body, tail) = values.as_chunks::<LANES>();
+    let lanes = vectorised(
+        #[inline(always)]
+        || {
+            let mut lanes = [0.0; LANES];
+            for values in body {
+                for lane in 0..LANES {
+                    lanes[lane] += values[lane];
+                }
+            }
+            lanes
+        },
+    );
     lanes.iter().sum::<f64>() + tail.iter().sum::<f64>()
 }
 
@@ -33,7 +61,25 @@ pub fn squared_norm(values: &[f64]) -> f64 {
 #[inline]
 pub fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
     debug_assert_eq!(target.len(), source.len());
-    target.iter_mut().zip(source).for_each(|(target, source)| *target += factor * source);
+    if target.len() < LONG {
+        add_scaled_inline(target, factor, source)
+    } else {
+        add_scaled_long(target, factor, source)
+    }
+}
+
+#[inline(always)]
+fn add_scaled_inline(target: &mut [f64], factor: f64, source: &[f64]) {
+    for (target, source) in target.iter_mut().zip(source) {
+        *target += factor * source;
+    }
+}
+
+fn add_scaled_long(target: &mut [f64], factor: f64, source: &[f64]) {
+    vectorised(
+        #[inline(always)]
+        || add_scaled_inline(target, factor, source),
+    );
 }
 
 /// `left + factor × right`.

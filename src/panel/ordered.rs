@@ -7,21 +7,23 @@ use std::sync::{Arc, OnceLock};
 use arrow::datatypes::SchemaRef;
 
 use super::reader::Reader;
-use super::rows::{Group, Shape, WORD};
+use super::rows::{Group, Shape};
 use super::store::{Place, Store};
 use super::{Grouping, Plan, encode, group};
 use crate::error::Result;
 use crate::resources::Resources;
 use crate::source::operator::{Batches, Operator, leaf, over};
 
-/// Spilling a shard costs about as much as decoding it, so it waits until the passes prove to be many.
-const READS_BEFORE_SPILLING: usize = 3;
+/// Keeping a shard, in fresh memory or in a spill file, costs more than decoding a local file again. So it waits
+/// until the passes prove to be many.
+const READS_BEFORE_KEEPING: usize = 3;
 
 pub struct Ordered {
     reader: Arc<Reader>,
     store: Arc<Store>,
     shards: Vec<Arc<Shard>>,
     worker_bytes: usize,
+    is_remote: bool,
 }
 
 struct Shard {
@@ -42,7 +44,8 @@ impl Ordered {
             Arc::new(Shard { rows: rows.clone(), reads: AtomicUsize::new(0), kept: OnceLock::new() })
         };
         let store = Arc::new(Store::new(resources, reader.cache_bytes(worker_bytes)));
-        Self { reader: reader.clone(), store, shards: shards.iter().map(shard).collect(), worker_bytes }
+        let is_remote = reader.blueprint.selection.is_remote();
+        Self { reader: reader.clone(), store, shards: shards.iter().map(shard).collect(), worker_bytes, is_remote }
     }
 }
 
@@ -53,7 +56,7 @@ impl Grouping for Ordered {
         let (store, schema) = (self.store.clone(), Group::schema(self.reader.survey.id_words, needed));
         if shard.kept.get().is_some() {
             Ok(leaf(Kept { shard, store, schema, needed: needed.to_vec() }, 1))
-        } else if reads >= READS_BEFORE_SPILLING || shard.rows.len() * self.reader.row_words() * WORD <= store.room() {
+        } else if reads >= READS_BEFORE_KEEPING || self.is_remote {
             let groups = plan(&self.reader, &shard.rows, &self.reader.blueprint.every_column())?;
             Ok(over(Keep { shard, store, schema: groups.schema() }, groups))
         } else {

@@ -67,11 +67,15 @@ impl Recipe {
     /// Appends the values at `rows`, less the centre. A missing number stays missing; a missing level is no level.
     pub fn gather(&self, chunk: &Chunk, rows: &Rows, values: &mut Vec<f64>) {
         let (start, centre) = (values.len(), self.centre);
-        if let ([slot], [], false) = (self.numeric.as_slice(), self.indicators.as_slice(), self.differenced) {
+        if let ([slot], []) = (self.numeric.as_slice(), self.indicators.as_slice()) {
             let column = chunk.columns[*slot];
-            return match rows.len() == chunk.rows() {
-                true => values.extend(column.iter().map(|value| value - centre)),
-                false => values.extend(rows.index.iter().map(|&row| column[row as usize] - centre)),
+            let at = move |row: &u32| column[*row as usize];
+            return if self.differenced {
+                values.extend(rows.index.iter().zip(&rows.earlier).map(move |(row, last)| at(row) - at(last) - centre))
+            } else if rows.len() == chunk.rows() {
+                values.extend(column.iter().map(move |value| value - centre))
+            } else {
+                values.extend(rows.index.iter().map(move |row| at(row) - centre))
             };
         }
         self.product(chunk, &rows.index, values);

@@ -33,7 +33,9 @@ pub use pieces::Places;
 pub use sample::{Rows, Rule, Sample, SampleSpec};
 pub use scheduler::Data;
 pub use survey::{Blueprint, Part, Survey};
-pub use view::{Frame, Transform, View, totals};
+pub use view::{Frame, Transform, View};
+
+pub use crate::numeric::blocks::totals;
 
 /// A description of a sum over individuals. It and its sum are serialisable, so that any runner can serve it.
 /// Declare each one with [`register!`].

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Chunk, Frame, Layout, Rows, Transform};
 use crate::error::{Result, bail};
-use crate::numeric::Matrix;
+use crate::numeric::blocks::spread;
+use crate::numeric::{Matrix, vector};
 use crate::spec::expr::Expr;
 use crate::spec::model::Vcov;
 
@@ -114,17 +115,24 @@ impl Transform for Blends {
     }
 
     fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
-        let (means, rows, width) = (frame.means(), &frame.rows, frame.values.cols() * self.0.len());
-        let mut blended = Vec::with_capacity(rows.len() * width);
-        for blend in &self.0 {
+        let (means, mut repeated) = (frame.demean(), Vec::new());
+        let rows = &frame.rows;
+        let mut blend = |blend: &Blend, deviations: Matrix| {
             let shares: Vec<f64> = rows.blocks().map(|block| blend.on_means(rows.weight_of(block))).collect();
-            for (column, means) in frame.values.columns().zip(means.columns()) {
-                for ((block, mean), share) in rows.blocks().zip(means).zip(&shares) {
-                    blended.extend(column[block].iter().map(|value| blend.within * (value - mean) + share * mean));
-                }
+            let mut blended = if blend.within == 1.0 { deviations } else { deviations.scaled(blend.within) };
+            for (column, parts) in blended.columns_mut().zip(means.scaled_rows(&shares).columns()) {
+                spread(&rows.offsets, parts, &mut repeated);
+                vector::add_scaled(column, 1.0, &repeated);
             }
-        }
-        frame.values = Matrix::from_values(rows.len(), width, blended);
+            blended
+        };
+        frame.values = match self.0.as_slice() {
+            [only] => blend(only, std::mem::take(&mut frame.values)),
+            blends => {
+                let copies: Vec<Matrix> = blends.iter().map(|each| blend(each, frame.values.clone())).collect();
+                Matrix::beside(rows.len(), &copies)
+            }
+        };
         Ok(())
     }
 }

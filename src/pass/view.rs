@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::design::Design;
 use super::{Chunk, Rows, Sample};
 use crate::error::Result;
-use crate::numeric::Matrix;
+use crate::numeric::blocks::{spread, totals};
+use crate::numeric::{Matrix, vector};
 
 /// The sample's rows of one chunk, with a column for each of the view's.
 pub struct Frame {
@@ -71,10 +72,10 @@ impl Frame {
     /// Subtracts each individual's means, and returns them.
     pub fn demean(&mut self) -> Matrix {
         let means = self.means();
+        let mut repeated = Vec::new();
         for (column, means) in self.values.columns_mut().zip(means.columns()) {
-            for (block, mean) in self.rows.blocks().zip(means) {
-                column[block].iter_mut().for_each(|value| *value -= mean);
-            }
+            spread(&self.rows.offsets, means, &mut repeated);
+            vector::add_scaled(column, -1.0, &repeated);
         }
         means
     }
@@ -83,20 +84,4 @@ impl Frame {
         let (rows, places) = self.rows.retain(keep);
         *self = Self { rows, values: self.values.pick_rows(&places) };
     }
-}
-
-/// The sums of each block's rows, each row times its factor.
-pub fn totals(offsets: &[usize], values: &Matrix, factors: Option<&[f64]>) -> Matrix {
-    let blocks = || super::blocks(offsets);
-    let mut sums = Vec::with_capacity(blocks().len() * values.cols());
-    for column in values.columns() {
-        match factors {
-            None => sums.extend(blocks().map(|block| column[block].iter().sum::<f64>())),
-            Some(factors) => sums.extend(
-                blocks()
-                    .map(|block| column[block.clone()].iter().zip(&factors[block]).map(|(a, b)| a * b).sum::<f64>()),
-            ),
-        }
-    }
-    Matrix::from_values(blocks().len(), values.cols(), sums)
 }

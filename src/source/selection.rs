@@ -11,6 +11,7 @@ use super::file::{changed, guarded};
 use super::operator::{batches, leaf, over};
 use super::program::{NodeId, Program};
 use super::scan::Scan;
+use super::storage::Location;
 use super::table::Table;
 use super::time::Survey;
 use super::types::describe;
@@ -87,6 +88,10 @@ impl Selection {
     /// In the order of the sorted file names; none is empty.
     pub fn parts(&self) -> &[Part] {
         &self.table.parts
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.table.files.iter().any(|file| !matches!(file.object.location, Location::Local(_)))
     }
 
     pub fn file_name(&self, file: usize) -> String {

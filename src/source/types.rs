@@ -122,7 +122,7 @@ fn wall_clock(array: &ArrayRef, unit: TimeUnit, zone: &str) -> Result<ArrayRef, 
 /// Whether any slot, null or not, holds a value that `test` picks. It never exits early, so that it vectorises.
 #[inline]
 pub fn any(values: &[f64], test: impl Fn(f64) -> bool) -> bool {
-    pulp::Arch::new().dispatch(|| values.iter().fold(false, |found, value| found | test(*value)))
+    crate::numeric::vector::vectorised(|| values.iter().fold(false, |found, value| found | test(*value)))
 }
 
 /// Makes NaN and ±infinity null, and −0 zero, which Arrow's comparisons would tell apart. Says whether it met an

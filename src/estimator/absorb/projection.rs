@@ -30,21 +30,21 @@ impl Transform for Projection {
 
 impl Projection {
     pub fn remove(&self, chunk: &Chunk, frame: &mut Frame) {
-        self.effects.entries(chunk, &frame.rows).iter().for_each(|entries| self.subtract(entries, &mut frame.values));
+        self.subtract(&self.effects.entries(chunk, &frame.rows), &mut frame.values);
         remove_inner(&self.effects, chunk, frame);
     }
 
-    pub fn subtract(&self, entries: &Entries, values: &mut Matrix) {
-        for (col, column) in values.columns_mut().enumerate() {
-            let effects = entries.unknowns.iter().map(|&unknown| self.solution[(col, unknown as usize)]);
-            match &entries.values {
-                None => column.iter_mut().zip(effects).for_each(|(value, effect)| *value -= effect),
-                Some(factors) => column
-                    .iter_mut()
-                    .zip(effects)
-                    .zip(factors)
-                    .for_each(|((value, effect), factor)| *value -= effect * factor),
+    pub fn subtract(&self, entries: &[Entries], values: &mut Matrix) {
+        // Row by row, since a level's effects in all columns lie together in memory.
+        let mut by_row = Matrix::zeros(values.cols(), values.rows());
+        for entries in entries {
+            for (row, (sums, &unknown)) in by_row.columns_mut().zip(&entries.unknowns).enumerate() {
+                vector::add_scaled(sums, entries.value(row), self.solution.col(unknown as usize));
             }
+        }
+        for (col, column) in values.columns_mut().enumerate() {
+            let rows = by_row.values().chunks_exact(by_row.rows());
+            column.iter_mut().zip(rows).for_each(|(value, effects)| *value -= effects[col]);
         }
     }
 }

@@ -48,10 +48,7 @@ impl AbsorbedValues {
     fn outer_effect(&self, chunk: &Chunk, frame: &Frame, (place, mean): (usize, f64)) -> Vec<f64> {
         let (outer, rows) = (&self.projection.effects.outer[place], &frame.rows);
         let mut negated = Matrix::zeros(rows.len(), 1);
-        outer
-            .entries(chunk, rows, &outer.levels_of(chunk, rows))
-            .iter()
-            .for_each(|entries| self.projection.subtract(entries, &mut negated));
+        self.projection.subtract(&outer.entries(chunk, rows, &outer.levels_of(chunk, rows)), &mut negated);
         negated.values().iter().map(|value| -value - mean).collect()
     }
 }

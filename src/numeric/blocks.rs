@@ -1,0 +1,86 @@
+//! Kernels on the blocks of a column: runs of rows, given by their offsets, that are usually only a few long.
+
+use super::Matrix;
+use super::vector::vectorised;
+
+/// The sums of each block's rows, each row times its factor.
+pub fn totals(offsets: &[usize], values: &Matrix, factors: Option<&[f64]>) -> Matrix {
+    let mut sums = Matrix::zeros(offsets.len().saturating_sub(1), values.cols());
+    // Several columns at once share the cost of a short loop, and their additions do not wait for each other.
+    let mut first = 0;
+    while first < values.cols() {
+        first += match values.cols() - first {
+            1 => sum_columns::<1>(offsets, values, factors, first, &mut sums),
+            2 => sum_columns::<2>(offsets, values, factors, first, &mut sums),
+            3 | 6 => sum_columns::<3>(offsets, values, factors, first, &mut sums),
+            5 | 9 | 10 => sum_columns::<5>(offsets, values, factors, first, &mut sums),
+            _ => sum_columns::<4>(offsets, values, factors, first, &mut sums),
+        };
+    }
+    sums
+}
+
+/// Sums `N` columns from `first` on, and returns `N`.
+fn sum_columns<const N: usize>(
+    offsets: &[usize],
+    values: &Matrix,
+    factors: Option<&[f64]>,
+    first: usize,
+    sums: &mut Matrix,
+) -> usize {
+    let columns: [&[f64]; N] = std::array::from_fn(|col| values.col(first + col));
+    let factors = factors.map(|factors| &factors[..values.rows()]);
+    for (block, ends) in offsets.windows(2).enumerate() {
+        assert!(ends[1] <= values.rows());
+        let mut totals = [0.0; N];
+        for row in ends[0]..ends[1] {
+            let factor = factors.map_or(1.0, |factors| factors[row]);
+            totals.iter_mut().zip(columns).for_each(|(total, column)| *total += column[row] * factor);
+        }
+        totals.into_iter().enumerate().for_each(|(col, total)| sums[(block, first + col)] = total);
+    }
+    N
+}
+
+/// Repeats each block's value on all of its rows.
+pub fn spread(offsets: &[usize], values: &[f64], repeated: &mut Vec<f64>) {
+    // Each block is written in whole strides, and the next one overwrites the excess.
+    const STRIDE: usize = 12;
+    let rows = offsets.last().copied().unwrap_or(0);
+    repeated.resize(rows + STRIDE, 0.0);
+    let places = repeated.as_mut_slice();
+    vectorised(
+        #[inline(always)]
+        || {
+            for (ends, value) in offsets.windows(2).zip(values) {
+                let mut row = ends[0];
+                while row < ends[1] {
+                    places[row..row + STRIDE].copy_from_slice(&[*value; STRIDE]);
+                    row += STRIDE;
+                }
+            }
+        },
+    );
+    repeated.truncate(rows);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn totals_and_spread_match_plain_loops_at_any_width() {
+        let offsets = [0, 1, 14, 14, 17, 42];
+        let factors: Vec<f64> = (0..42).map(|row| f64::from(row % 3)).collect();
+        for width in 0..13 {
+            let values = Matrix::from_fn(42, width, |row, col| (row * col + 1) as f64);
+            let plain = |block: usize, col: usize| {
+                (offsets[block]..offsets[block + 1]).map(|row| values[(row, col)] * factors[row]).sum()
+            };
+            assert_eq!(totals(&offsets, &values, Some(&factors)), Matrix::from_fn(5, width, plain));
+        }
+        let mut repeated = vec![9.0; 100];
+        spread(&offsets, &[1.0, 2.0, 3.0, 4.0, 5.0], &mut repeated);
+        assert_eq!(repeated, [vec![1.0], vec![2.0; 13], vec![4.0; 3], vec![5.0; 25]].concat());
+    }
+}
