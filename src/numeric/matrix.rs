@@ -129,7 +129,9 @@ impl Matrix {
     }
 
     pub fn pick_rows(&self, rows: &[usize]) -> Self {
-        Self::from_fn(rows.len(), self.cols, |row, col| self[(rows[row], col)])
+        let mut values = Vec::with_capacity(rows.len() * self.cols);
+        self.columns().for_each(|column| values.extend(rows.iter().map(|&row| column[row])));
+        Self::from_values(rows.len(), self.cols, values)
     }
 
     /// The principal submatrix on `indices`.

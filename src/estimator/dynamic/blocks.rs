@@ -3,10 +3,14 @@
 //! A block has only the columns that its period fills, so the work follows the instruments of one row, not all of
 //! them, and every product runs down the individuals of a chunk.
 
+use super::history::History;
 use super::instruments::{Instruments, Source};
 use super::stack::{LEVELS, Stack, Stacking, TRANSFORMED, Transformation};
 use crate::numeric::{Matrix, vector};
-use crate::pass::{Chunk, blocks};
+use crate::pass::Chunk;
+
+/// Up to so many, dot products cost less than packing the operands of a matrix product.
+const FEW_PRODUCTS: usize = 20;
 
 pub struct SparseInstruments {
     blocks: Vec<Block>,
@@ -25,46 +29,10 @@ struct Block {
     values: Matrix,
 }
 
-/// A row of the chunk among those of its individual.
-#[derive(Clone, Copy)]
-struct Place {
-    row: u32,
-    start: u32,
-    end: u32,
-}
-
-impl Place {
-    fn of_rows(chunk: &Chunk, stack: &Stack) -> Vec<Self> {
-        let (rows, mut individuals) = (&stack.frame.rows, blocks(chunk.offsets));
-        let mut places = Vec::with_capacity(rows.len());
-        for block in rows.blocks() {
-            let index = &rows.index[block];
-            let whole = individuals.find(|whole| whole.contains(&(index[0] as usize))).unwrap_or_default();
-            places.extend(index.iter().map(|&row| Self { row, start: whole.start as u32, end: whole.end as u32 }));
-        }
-        places
-    }
-
-    /// The individual's value so far back in time, or NaN.
-    #[inline(always)]
-    fn earlier(self, periods: &[i64], column: &[f64], distance: i64) -> f64 {
-        let (whole, row) = (self.start as usize..self.end as usize, self.row as usize);
-        let (wanted, without_gaps) = (periods[row] - distance, (row as i64 - distance) as usize);
-        if whole.contains(&without_gaps) && periods[without_gaps] == wanted {
-            column[without_gaps]
-        } else if wanted < periods[whole.start] {
-            f64::NAN
-        } else {
-            periods[whole.clone()].binary_search(&wanted).map_or(f64::NAN, |found| column[whole.start + found])
-        }
-    }
-}
-
 impl Block {
-    fn new(chunk: &Chunk, stack: &Stack, stride: i64, sources: &[(Source, usize)], class: Class) -> Self {
-        let Class { equation, rows, places } = class;
+    fn new(stack: &Stack, history: &History, sources: &[(Source, usize)], equation: usize, rows: Vec<usize>) -> Self {
         let (mut values, mut columns) = (Vec::with_capacity(rows.len() * sources.len()), Vec::new());
-        let or_zero = |value: f64| if value.is_nan() { 0.0 } else { value };
+        let (mut earlier, lookup) = (Vec::new(), history.of(&rows));
         for &(source, column) in sources {
             let start = values.len();
             match source {
@@ -72,15 +40,15 @@ impl Block {
                     let column = stack.values[equation].col(index);
                     values.extend(rows.iter().map(|&row| column[row]));
                 }
-                Source::Level { slot, distance } => {
-                    let column = chunk.columns[slot];
-                    values.extend(places.iter().map(|place| or_zero(place.earlier(chunk.periods, column, distance))));
-                }
-                Source::Change { slot, distance } => {
-                    let at = |place: &Place, distance| place.earlier(chunk.periods, chunk.columns[slot], distance);
-                    values.extend(places.iter().map(|it| or_zero(at(it, distance) - at(it, distance + stride))));
+                Source::Level { slot, distance } => lookup.push(slot, distance, &mut values),
+                Source::Change { slot, distance, earlier_distance } => {
+                    earlier.clear();
+                    lookup.push(slot, distance, &mut values);
+                    lookup.push(slot, earlier_distance, &mut earlier);
+                    vector::add_scaled(&mut values[start..], -1.0, &earlier);
                 }
             }
+            values[start..].iter_mut().for_each(|value| *value = if value.is_nan() { 0.0 } else { *value });
             // Most time dummies are zero throughout a period.
             if values[start..].iter().all(|value| *value == 0.0) {
                 values.truncate(start);
@@ -93,23 +61,19 @@ impl Block {
 
     /// Adds `factor × block' × right` to the block's rows of `sum`, at the columns `places`.
     fn add_product(&self, sum: &mut Matrix, factor: f64, right: &Matrix, places: impl Iterator<Item = usize>) {
-        for (product, place) in self.values.t_times(right).columns().zip(places) {
+        let product = (self.columns.len() * right.cols() > FEW_PRODUCTS).then(|| self.values.t_times(right));
+        for ((col, right), place) in right.columns().enumerate().zip(places) {
             let target = sum.col_mut(place);
-            self.columns.iter().zip(product).for_each(|(&row, value)| target[row] += factor * value);
+            for (own, (left, &row)) in self.values.columns().zip(&self.columns).enumerate() {
+                target[row] += factor * product.as_ref().map_or_else(|| vector::dot(left, right), |it| it[(own, col)]);
+            }
         }
     }
 }
 
-/// The rows of one equation that share their instruments' columns.
-struct Class {
-    equation: usize,
-    rows: Vec<usize>,
-    places: Vec<Place>,
-}
-
 impl SparseInstruments {
-    pub fn new(instruments: &Instruments, chunk: &Chunk, stack: &Stack, stride: i64) -> Self {
-        let (rows, places) = (&stack.frame.rows, Place::of_rows(chunk, stack));
+    pub fn new(instruments: &Instruments, chunk: &Chunk, stack: &Stack) -> Self {
+        let (rows, history) = (&stack.frame.rows, History::new(chunk, &stack.frame.rows));
         let mut found = Vec::new();
         for (equation, (classes, present)) in instruments.classes.iter().zip(&stack.present).enumerate() {
             let usual = rows.len().div_ceil(classes.len()).max(rows.blocks().len());
@@ -118,8 +82,7 @@ impl SparseInstruments {
                 members[instruments.class_of(period)].push(row);
             }
             for (rows, sources) in members.into_iter().zip(classes).filter(|(rows, _)| !rows.is_empty()) {
-                let class = Class { equation, places: vector::pick(&places, &rows), rows };
-                found.push(Block::new(chunk, stack, stride, sources, class));
+                found.push(Block::new(stack, &history, sources, equation, rows));
             }
         }
         found.retain(|block| !block.columns.is_empty());
@@ -175,7 +138,7 @@ impl SparseInstruments {
     /// errors would have if those in levels were independent with unit variance and there were no effects.
     pub fn add_off_diagonal(&self, half: &mut Matrix, stacking: &Stacking, stack: &Stack) {
         if stacking.transformation == Transformation::Fd {
-            let starts: Vec<usize> = stack.starts().collect();
+            let starts = &stack.starts;
             self.add_links(half, -1.0, TRANSFORMED, |row| starts[row]);
             if stacking.links_equations {
                 self.add_links(half, 1.0, LEVELS, |row| row);

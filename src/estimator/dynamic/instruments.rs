@@ -19,6 +19,7 @@ pub enum Source {
     Change {
         slot: usize,
         distance: i64,
+        earlier_distance: i64,
     },
 }
 
@@ -116,7 +117,8 @@ impl Request {
         for &slot in &set.slots {
             if equation == LEVELS {
                 let distance = (set.lags.start() - 1) * self.stride;
-                sources.push((Source::Change { slot, distance }, distance + self.stride));
+                let earlier_distance = distance + self.stride;
+                sources.push((Source::Change { slot, distance, earlier_distance }, earlier_distance));
             } else {
                 let distances = self.lags(set, *self.periods.end()).map(|lag| lag * self.stride - self.filed_later);
                 sources.extend(distances.map(|distance| (Source::Level { slot, distance }, distance)));

@@ -4,6 +4,7 @@ pub mod anderson_hsiao;
 mod blocks;
 mod bounds;
 mod first_stage;
+mod history;
 mod instruments;
 mod model;
 pub mod options;

@@ -20,7 +20,7 @@ pub struct Conditions {
 impl Conditions {
     fn read(&self, chunk: &Chunk) -> Result<(Stack, SparseInstruments)> {
         let stack = self.stacking.stack(chunk)?;
-        let instruments = SparseInstruments::new(&self.instruments, chunk, &stack, self.stacking.view.sample.stride);
+        let instruments = SparseInstruments::new(&self.instruments, chunk, &stack);
         Ok((stack, instruments))
     }
 }

@@ -53,7 +53,7 @@ impl SerialSums {
             let lags: Vec<f64> = earlier.iter().zip(&stack.has_difference).map(paired).collect();
             // `l'Δv` is `l̃'v`, with these weights `l̃` on the levels.
             let mut on_levels = lags.clone();
-            stack.starts().zip(&lags).for_each(|(start, lag)| on_levels[start] -= lag);
+            stack.starts.iter().zip(&lags).for_each(|(&start, lag)| on_levels[start] -= lag);
             let (variance, covariances) = match errors {
                 Errors::Unrestricted => {
                     let own = stack.individual_products([(lags.as_slice(), differences.as_slice())].into_iter());

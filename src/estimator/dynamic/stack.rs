@@ -48,6 +48,8 @@ pub struct Stack {
     pub before: Vec<Option<u32>>,
     /// Whether the row ends a first difference.
     pub has_difference: Vec<bool>,
+    /// The earlier row of each difference, or the row itself where there is no difference.
+    pub starts: Vec<usize>,
     /// For each equation, which rows it has.
     pub present: Vec<Vec<bool>>,
     /// For each equation, the view's columns.
@@ -65,6 +67,10 @@ impl Stacking {
         };
         let before = earlier_rows(&rows.offsets, &rows.periods, self.view.sample.stride);
         let has_difference: Vec<bool> = before.iter().zip(&in_sample).map(|(row, used)| row.is_some() & used).collect();
+        let start = |(row, (before, &used)): (usize, (&Option<u32>, &bool))| {
+            before.filter(|_| used).map_or(row, |before| before as usize)
+        };
+        let starts = before.iter().zip(&in_sample).enumerate().map(start).collect();
         let transformed = match self.transformation {
             Transformation::Fd => has_difference.clone(),
             Transformation::Fod => {
@@ -74,7 +80,7 @@ impl Stacking {
             }
         };
         let (present, values, transformation) = (vec![transformed], Vec::new(), self.transformation);
-        let mut stack = Stack { frame, before, has_difference, present, values, transformation };
+        let mut stack = Stack { frame, before, has_difference, starts, present, values, transformation };
         stack.values.push(stack.transform(&stack.frame.values));
         if self.has_levels {
             let mask: Vec<f64> = in_sample.iter().map(|&used| f64::from(used)).collect();
@@ -108,16 +114,8 @@ impl Stack {
         Matrix::from_values(levels.rows(), levels.cols(), values)
     }
 
-    /// The earlier row of each difference, or the row itself where there is no difference.
-    pub fn starts(&self) -> impl Iterator<Item = usize> {
-        let start = |(row, (before, &exists)): (usize, (&Option<u32>, &bool))| {
-            before.filter(|_| exists).map_or(row, |before| before as usize)
-        };
-        self.before.iter().zip(&self.has_difference).enumerate().map(start)
-    }
-
     pub fn differences(&self, levels: &[f64]) -> impl Iterator<Item = f64> {
-        levels.iter().zip(self.starts()).map(|(value, start)| value - levels[start])
+        levels.iter().zip(&self.starts).map(|(value, &start)| value - levels[start])
     }
 
     /// Each individual's sum of `left × right` over the equations, repeated on all of its rows.
