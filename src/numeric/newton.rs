@@ -11,6 +11,8 @@ pub const MAX_ITERATIONS: usize = 150;
 const CONVERGED: f64 = 1e-14;
 /// Steps that gain less than this and do not shrink are following an asymptote.
 const FLAT: f64 = 1e-8;
+/// A decrement below this that no longer falls is the rounding error of the gradient, worth 1e-5 standard errors.
+const NOISY: f64 = 1e-10;
 
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Evaluation {
@@ -100,18 +102,21 @@ pub fn maximise(
         return Ok(search);
     }
     let (mut last_stride, mut long_strides) = (f64::INFINITY, 0);
+    let (mut least_decrement, mut idle_steps) = (f64::INFINITY, 0);
     search.ending = loop {
         let direction = direction(&search.evaluation, restriction);
         let stride = objective.stride(&direction.step);
         long_strides = if stride > 0.02 && stride > 0.5 * last_stride { long_strides + 1 } else { 0 };
         last_stride = stride;
+        idle_steps = if direction.decrement < least_decrement { 0 } else { idle_steps + 1 };
+        least_decrement = least_decrement.min(direction.decrement);
         search.step.clone_from(&direction.step);
         tracing::debug!(iteration = search.iterations, value = search.evaluation.value, direction.decrement, stride);
         if objective.is_at_boundary(&search.point) {
             break Ending::Boundary;
         } else if direction.decrement < FLAT && long_strides >= 3 {
             break Ending::Unbounded;
-        } else if direction.decrement < CONVERGED {
+        } else if direction.decrement < CONVERGED || (direction.decrement < NOISY && idle_steps >= 3) {
             break if direction.is_concave { Ending::Converged } else { Ending::Stalled };
         } else if search.iterations == MAX_ITERATIONS {
             break Ending::OutOfIterations;

@@ -12,6 +12,7 @@ mod dynamic;
 mod examples;
 mod grouping;
 mod inputs;
+mod likelihood;
 mod limits;
 mod linear;
 mod linear_panel;

@@ -119,7 +119,11 @@ impl Study<'_> {
         let constraints = Constraints { centred: maximum.problem.restriction()?, reported };
         (fit.estimates, fit.covariance) = constraints.impose(&estimates, &slopes.sandwich(covariance));
         (fit.terms, fit.omitted) = (parameters.names.clone(), parameters.omitted.clone());
-        let is_extreme = |place: &usize| parameters.link(*place) == Link::Tanh && estimates[*place].abs() > 0.995;
+        let variances = fit.covariance.diagonal();
+        let is_extreme = |&place: &usize| {
+            let (size, error) = (estimates[place].abs(), variances[place].sqrt());
+            parameters.link(place) == Link::Tanh && size > 0.9 && error > 0.0 && size + 2.0 * error > 0.995
+        };
         for place in (0..parameters.len()).filter(is_extreme) {
             fit.warn(format!("`{}` is close to its boundary, where standard errors are unreliable", fit.terms[place]));
         }

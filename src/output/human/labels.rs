@@ -32,7 +32,7 @@ const STATISTICS: [(&str, &str); 29] = [
     ("mean_efficiency", "Mean efficiency"),
 ];
 
-const TESTS: [(&str, &str); 22] = [
+const TESTS: [(&str, &str); 25] = [
     ("f_model", "All slopes zero"),
     ("wald_model", "All slopes zero"),
     ("lr_model", "All slopes zero (LR)"),
@@ -53,6 +53,9 @@ const TESTS: [(&str, &str); 22] = [
     ("parameter_constancy", "Parameter constancy"),
     ("overdispersion", "No overdispersion"),
     ("independence", "Independent equations"),
+    ("homoskedasticity", "Homoskedasticity"),
+    ("lr_frailty", "No frailty (LR)"),
+    ("lr_inefficiency", "No inefficiency (LR)"),
     ("exogeneity", "Exogeneity"),
     ("moran", "Moran's I"),
 ];

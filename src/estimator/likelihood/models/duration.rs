@@ -185,7 +185,7 @@ impl Model for Duration {
             blocks.push(study.scale("theta", 0.5));
             let problem = study.problem(blocks, pooled(spells))?;
             let hardy = problem.with(pooled(Spells { is_frail: false, ..spells }));
-            study.report_tested(study.maximise_dispersed(&hardy, &problem)?, "no_frailty", &[])?
+            study.report_tested(study.maximise_dispersed(&hardy, &problem)?, "lr_frailty", &[])?
         } else {
             study.report(study.maximise(&study.problem(blocks, pooled(spells))?)?, &[])?
         };

@@ -118,7 +118,7 @@ impl RandomEffects {
             let sharpness = if matches!(self.error, Error::Latent(_)) { from_end(1) } else { ratio };
             quantity.kernel = Arc::new(Averaged::new(quantity.kernel.clone(), sharpness));
         }
-        let mut fit = study.report_tested(tested, "no_effects", &self.quantities)?;
+        let mut fit = study.report_tested(tested, "lr_effects", &self.quantities)?;
         if !matches!(self.error, Error::Absent) {
             fit.stat("rho", ratio * ratio / (1.0 + ratio * ratio));
         }

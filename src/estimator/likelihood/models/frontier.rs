@@ -129,7 +129,7 @@ impl Model for Frontier {
         let tested = self.maximise(&study, &problem)?;
         let (point, has_vanished) = (tested.maximum.point.clone(), tested.maximum.has_vanished);
 
-        let mut fit = study.report_tested(tested, "no_inefficiency", &[])?;
+        let mut fit = study.report_tested(tested, "lr_inefficiency", &[])?;
         fit.stat("mean_efficiency", study.mean_of(&problem, &point, Measure::Efficiency { sign })?);
         if has_vanished {
             fit.warn("the least-squares residuals are skewed the wrong way for this frontier; check `cost`");

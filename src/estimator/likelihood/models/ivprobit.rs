@@ -70,6 +70,6 @@ impl Model for Ivprobit {
         let problem = study.problem(blocks, pooled(Instrumented))?;
         let rho = problem.parameters.len() - 2;
         let tested = study.maximise_releasing(&problem, rho..rho + 1, &[0.0])?;
-        study.report_tested(tested, "independence", &Quantity::only(NormalProbability(0)))
+        study.report_tested(tested, "exogeneity", &Quantity::only(NormalProbability(0)))
     }
 }

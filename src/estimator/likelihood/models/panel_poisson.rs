@@ -167,6 +167,6 @@ impl Model for GammaPoisson {
             study.problem(vec![self.0.equation(&study, "")?, study.scale("alpha", 0.5)], Arc::new(GammaEffects))?;
         let tested =
             study.maximise_dispersed(&Counts::free_of_units(&study, problem.with(pooled(Poisson))), &problem)?;
-        Ok(Counts::warn_of_fractions(&study, study.report_tested(tested, "no_effects", &Quantity::only(CountMean))?))
+        Ok(Counts::warn_of_fractions(&study, study.report_tested(tested, "lr_effects", &Quantity::only(CountMean))?))
     }
 }

@@ -8,7 +8,7 @@ use super::prelude::*;
 use crate::estimator::likelihood::outcome::FRACTIONAL;
 use crate::estimator::likelihood::problem::Problem;
 use crate::numeric::elementary::exp_all;
-use crate::numeric::special::ln_factorial;
+use crate::numeric::special::{LN_SQRT_2PI, ln_factorial, stirling_error};
 use crate::numeric::vector;
 use crate::spec::expr::Function;
 use crate::spec::model::Supports;
@@ -87,7 +87,17 @@ impl Counts {
     }
 }
 
-/// `yη − exp η − ln y!`.
+/// `yη − μ − ln y!` for `μ = exp η`. The three terms of a large count cancel, so it is measured from `η = ln y`.
+#[inline]
+fn ln_poisson(y: f64, index: f64, mean: f64) -> f64 {
+    if y < 256.0 {
+        return y * index - mean - ln_factorial(y);
+    }
+    let ln_y = y.ln();
+    let gap = index - ln_y;
+    y * (gap - gap.exp_m1()) - 0.5 * ln_y - LN_SQRT_2PI - stirling_error(y)
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Poisson;
 
@@ -96,7 +106,7 @@ impl Kernel for Poisson {
     fn evaluate(&self, responses: &[Vec<f64>], indices: &[Vec<f64>]) -> Derivatives {
         let (counts, mut means) = (&responses[0], exp_all(&indices[0]));
         let rows = counts.iter().zip(&indices[0]).zip(&means);
-        let values = rows.map(|((y, index), mean)| y * index - mean - ln_factorial(*y)).collect();
+        let values = rows.map(|((y, index), mean)| ln_poisson(*y, *index, *mean)).collect();
         let residuals = vector::combined(counts, -1.0, &means);
         vector::scale(&mut means, -1.0);
         Derivatives::single([values, residuals, means])
