@@ -160,15 +160,36 @@ impl SparseSystem {
     }
 
     fn multiply(&self, values: &Matrix, image: &mut Matrix) {
-        image.values_mut().par_chunks_mut(values.rows()).with_min_len(2048).enumerate().for_each(|(unknown, image)| {
-            image
-                .iter_mut()
-                .zip(values.col(unknown))
-                .for_each(|(image, value)| *image = self.diagonal[unknown] * value);
-            self.rows[unknown]
-                .iter()
-                .for_each(|&(other, entry)| vector::add_scaled(image, entry, values.col(other as usize)));
+        image.values_mut().par_chunks_mut(values.rows()).with_min_len(512).enumerate().for_each(|(unknown, image)| {
+            let mut first = 0;
+            while first < image.len() {
+                first += match image.len() - first {
+                    1 => self.multiply_sides::<1>(unknown, values, first, image),
+                    2 | 3 => self.multiply_sides::<2>(unknown, values, first, image),
+                    4..10 => self.multiply_sides::<4>(unknown, values, first, image),
+                    _ => self.multiply_sides::<10>(unknown, values, first, image),
+                };
+            }
         });
+    }
+
+    /// One unknown's image in `N` sides from `first` on, whose sums then stay in registers. Returns `N`.
+    fn multiply_sides<const N: usize>(
+        &self,
+        unknown: usize,
+        values: &Matrix,
+        first: usize,
+        image: &mut [f64],
+    ) -> usize {
+        let mut sums = [0.0; N];
+        let mut add = |other: usize, entry: f64| {
+            let sides = &values.values()[other * values.rows() + first..][..N];
+            sums.iter_mut().zip(sides).for_each(|(sum, value)| *sum += entry * value);
+        };
+        add(unknown, self.diagonal[unknown]);
+        self.rows[unknown].iter().for_each(|&(other, entry)| add(other as usize, entry));
+        image[first..first + N].copy_from_slice(&sums);
+        N
     }
 }
 

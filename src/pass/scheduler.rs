@@ -24,6 +24,7 @@ pub struct Scheduler<'a> {
     runner: &'a dyn Runner,
     layout: &'a Layout,
     budget: Budget,
+    threads: Option<&'a rayon::ThreadPool>,
     scans: AtomicUsize,
     state: Mutex<State>,
     served: Condvar,
@@ -52,7 +53,20 @@ pub struct Data<'a> {
 
 impl<'a> Scheduler<'a> {
     pub fn new(runner: &'a dyn Runner, layout: &'a Layout, budget: Budget) -> Self {
-        Self { runner, layout, budget, scans: AtomicUsize::new(0), state: Mutex::default(), served: Condvar::new() }
+        Self {
+            runner,
+            layout,
+            budget,
+            threads: None,
+            scans: AtomicUsize::new(0),
+            state: Mutex::default(),
+            served: Condvar::new(),
+        }
+    }
+
+    /// The pool for [`Data::on_threads`].
+    pub fn with_threads(self, threads: &'a rayon::ThreadPool) -> Self {
+        Self { threads: Some(threads), ..self }
     }
 
     /// Admit all models before any of them starts, so that their first passes share a scan.
@@ -63,6 +77,7 @@ impl<'a> Scheduler<'a> {
         Ok(Data { layout: self.layout, edges: None, scheduler: self, seat: state.seats, slots, claimed: Cell::new(0) })
     }
 
+    /// Scans of the whole panel; those of a subsample do not count.
     pub fn scans(&self) -> usize {
         self.scans.load(Ordering::Relaxed)
     }
@@ -97,7 +112,8 @@ impl<'a> Scheduler<'a> {
             seats.push((*next.key(), next.get().len()));
             requests.extend(next.remove());
         }
-        let scan = self.scans.fetch_add(1, Ordering::Relaxed) + 1;
+        let is_whole = usize::from(requests.iter().any(|request| request.every == 1));
+        let scan = self.scans.fetch_add(is_whole, Ordering::Relaxed) + is_whole;
         let started = std::time::Instant::now();
         let run = || contain(|| run_distinct(self.runner, &requests), internal);
         let mut sums = state.failure.clone().map_or_else(run, Err).map(Vec::into_iter);
@@ -156,6 +172,14 @@ impl Data<'_> {
         let requests = passes.map(|pass| Request { pass, slots: self.slots.clone(), every: every.max(1), bytes });
         let sums: Vec<AnySum> = self.scheduler.serve(self.seat, requests.into())?.into_iter().collect::<Result<_>>()?;
         sums.try_into().map_err(|_| internal("a scan lost a pass"))
+    }
+
+    /// Does a parallel solve on the run's own threads, so that it keeps to `--threads`.
+    pub fn on_threads<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        match self.scheduler.threads {
+            Some(threads) => threads.install(work),
+            None => work(),
+        }
     }
 
     /// The bytes a model's state may take.

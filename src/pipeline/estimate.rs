@@ -84,7 +84,7 @@ impl Estimates {
         let served = engine.serve(source, &grouping.request)?;
         let panel = served.panel();
         announce(panel);
-        let scheduler = Scheduler::new(&*served, panel.layout(), resources.budget);
+        let scheduler = Scheduler::new(&*served, panel.layout(), resources.budget).with_threads(&resources.threads);
         let edges = EdgeLists::read(&models, resources);
         let fitted = self.fit(&scheduler, &models, &edges)?;
         self.test(&scheduler, &grouping.tests, &fitted)?;

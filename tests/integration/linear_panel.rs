@@ -261,3 +261,14 @@ fn what_cannot_be_estimated_is_refused_with_the_reason() {
         run(table, &format!("estimator: {model}")).fails(code, &[words]);
     }
 }
+
+#[test]
+fn correlated_errors_give_the_same_bytes_when_the_periods_need_several_windows() {
+    let (table, space) = (panel(6, 45_000), Workspace::new());
+    let model = "  m: {estimator: fgls, formula: y ~ x, structure: correlated}";
+    let passes = || space.json("out/manifest.json")["panels"][0]["passes"].as_u64().unwrap();
+    let (roomy, few) = (run_in(&space, &table, model, &[]), passes());
+    let tight = run_in(&space, &table, model, &["--memory-limit", "16MB"]);
+    assert!(passes() > few);
+    assert_eq!(tight.ok().results_text, roomy.ok().results_text);
+}

@@ -71,7 +71,7 @@ impl Absorbing {
         let (survey, mut sums) =
             blueprint.survey_with(data, |view| NormalEquations::new(data, view, &effects, clusters))?;
         let absorbed = sums.degrees.absorbed(&effects, &sums.scales, survey.census.individuals);
-        let projection = Projection { solution: Arc::new(sums.solve(&effects)?), effects };
+        let projection = Projection { solution: Arc::new(data.on_threads(|| sums.solve(&effects))?), effects };
         let view = survey.view.then(projection.clone());
         let root = Root::of(
             &cross_products(data, &view, &sums.within, sums.explained(&projection.solution))?,

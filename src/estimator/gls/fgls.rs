@@ -73,7 +73,9 @@ impl Estimator for FeasibleGls {
         let own: &[&str] = match self.options.structure {
             Structure::Unrestricted => &["covariance of the residuals", "weighted cross-products"],
             Structure::Heteroskedastic => &["weighted cross-products"],
-            Structure::Correlated => &["the rows, into memory"],
+            Structure::Correlated => {
+                &["covariance of the residuals, by windows of periods", "weighted cross-products, likewise"]
+            }
         };
         let further = serial.iter().chain(own).map(|pass| (*pass).to_owned());
         self.model.passes("cross-products").into_iter().chain(further).collect()

@@ -1,5 +1,7 @@
 //! The covariances of `fgls`: each is estimated from pooled residuals, and then removed from the rows.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use super::serial::Combined;
@@ -9,12 +11,14 @@ use crate::numeric::{Matrix, vector};
 use crate::pass::collect::collect;
 use crate::pass::moments::CrossProducts;
 use crate::pass::transforms::Histories;
-use crate::pass::{Chunk, Data, Frame, Transform, View};
+use crate::pass::{Chunk, Data, Frame, Merge, Transform, View};
 
 /// A residual variance this far below the others is rounding error.
 const NEGLIGIBLE: f64 = 1e-14;
 /// A period or an individual with less of its residuals' variance left after the others is determined by them.
 const DEPENDENT: f64 = 1e-10;
+/// The periods that `structure: correlated` sums at once.
+const SLICE: usize = 64;
 
 /// The pooled regression whose residuals estimate the covariance.
 pub struct Pooled<'a> {
@@ -45,8 +49,7 @@ impl Pooled<'_> {
         Ok(self.view.then(AcrossPeriods(self.whitener(&covariance, "periods")?)))
     }
 
-    /// The cross-products with `e_i'e_j / T` removed from each period's rows. No sum over individuals gives them, so
-    /// the rows are held in memory.
+    /// The cross-products with `e_i'e_j / T` removed from each period's rows.
     pub fn correlated(&self, data: &Data, periods: usize) -> Result<Matrix> {
         let (individuals, mend) = (self.individuals, "use `ols` with `vcov: pcse`");
         if periods < individuals {
@@ -55,17 +58,25 @@ impl Pooled<'_> {
                 "`structure: correlated` needs at least as many periods as individuals, and there are {periods} for {individuals}; {mend}"
             );
         }
-        let numbers = individuals * (2 * periods * (self.residual.len() + 1) + 4 * individuals);
-        data.claim(numbers * size_of::<f64>(), "the rows that `structure: correlated` holds", mend)?;
-        let mut values = collect(data, self.view)?;
-        let by_individual = |column: Vec<f64>| Matrix::from_values(periods, individuals, column);
-        let covariance = by_individual(values.apply(self.residual)).gram().scaled(1.0 / periods as f64);
-        let whitener = self.whitener(&covariance, "individuals")?.transposed();
-        for column in values.columns_mut() {
-            let whitened = by_individual(column.to_vec()).times(&whitener);
-            column.copy_from_slice(whitened.values());
-        }
-        Ok(values.gram())
+        let square_bytes = 4 * individuals * individuals * size_of::<f64>();
+        let slice_bytes = SLICE * individuals * (self.residual.len() + 1) * size_of::<f64>();
+        let what = format!("the covariance of {individuals} individuals");
+        data.claim(square_bytes + 4 * slice_bytes, &what, mend)?;
+        let window = ((data.state_budget() - square_bytes) / (4 * slice_bytes)) * SLICE;
+        let slices = Slices { data, individuals, periods, window };
+        let by_individual =
+            |column: &[f64]| Matrix::from_values(column.len() / individuals, individuals, column.into());
+
+        let residuals = self.view.then(Combined(self.residual.to_vec()));
+        let covariance = slices.sum(&residuals, |slice| by_individual(slice.col(0)).gram())?;
+        let whitener = self.whitener(&covariance.scaled(1.0 / periods as f64), "individuals")?.transposed();
+        slices.sum(self.view, |mut slice| {
+            for column in slice.columns_mut() {
+                let whitened = by_individual(column).times(&whitener);
+                column.copy_from_slice(whitened.values());
+            }
+            slice.gram()
+        })
     }
 
     fn whitener(&self, covariance: &Matrix, between: &str) -> Result<Matrix> {
@@ -78,6 +89,44 @@ impl Pooled<'_> {
             );
         }
         Ok(cholesky.whitener())
+    }
+}
+
+/// Sums over the periods of a balanced panel, which no sum over individuals gives. Each pass fetches a window of
+/// periods; the slices inside it are always the same, so the memory limit does not change a result.
+struct Slices<'a> {
+    data: &'a Data<'a>,
+    individuals: usize,
+    periods: usize,
+    window: usize,
+}
+
+impl Slices<'_> {
+    /// `term` gets a few periods' rows, one individual after another.
+    fn sum(&self, view: &View, term: impl Fn(Matrix) -> Matrix) -> Result<Matrix> {
+        let mut total = Matrix::default();
+        for first in (0..self.periods).step_by(self.window) {
+            let length = self.window.min(self.periods - first);
+            let values = collect(self.data, &view.then(Window(first..first + length)))?;
+            for start in (0..length).step_by(SLICE) {
+                let own = |individual| (start..length.min(start + SLICE)).map(move |row| individual * length + row);
+                total.merge(term(values.pick_rows(&(0..self.individuals).flat_map(own).collect::<Vec<_>>())));
+            }
+        }
+        Ok(total)
+    }
+}
+
+/// Keeps these of each individual's rows.
+#[derive(Serialize, Deserialize)]
+struct Window(Range<usize>);
+
+#[typetag::serde]
+impl Transform for Window {
+    fn apply(&self, _: &Chunk, frame: &mut Frame) -> Result<()> {
+        let places = frame.rows.blocks().flat_map(|block| 0..block.len());
+        frame.retain(&places.map(|place| self.0.contains(&place)).collect::<Vec<_>>());
+        Ok(())
     }
 }
 
