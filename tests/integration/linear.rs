@@ -190,3 +190,10 @@ fn a_model_that_cannot_be_estimated_says_why() {
     refused("estimator: re, formula: y ~ x, weights: weight", 2, "weights");
     refused("estimator: fe, formula: y ~ 1 | x ~ fixed", 4, "order condition");
 }
+
+#[test]
+fn an_exact_fit_is_warned_of() {
+    let models = ["ols, formula: I(2*x + 1) ~ x", "fe, formula: fixed ~ x", "fe, formula: y ~ x"];
+    let run = fit(&messy_panel(20, 11), &models.map(|model| format!("estimator: {model}")));
+    assert_eq!(["m0", "m1", "m2"].map(|name| run.ok().model(name).warns("exactly")), [true, true, false]);
+}

@@ -160,7 +160,7 @@ pub fn test_effects(
     let pooled = Equation::least_squares(&equation.outcome, &regressors)
         .solve(&Root::of(total, 0.0)?, &model.spec.constraints)?;
     Ok(TestResult::f(
-        (pooled.ssr - within.solution.ssr) / effects / within.error_variance(),
+        (pooled.ssr - within.solution.ssr).max(0.0) / effects / within.error_variance(),
         effects,
         within.residual_df,
     ))

@@ -27,13 +27,16 @@ pub fn regress(
     let main = equation.solve(&estimation.root, constraints)?;
     let stages = first_stages(estimation, &main)?;
     if stages.is_empty() {
-        return Ok(estimation.complete(data, vec![main])?.remove(0));
+        let main = estimation.complete(data, vec![main])?.remove(0);
+        warn_of_exact_fit(estimation, equation, &main.solution, fit);
+        return Ok(main);
     }
     let control = control_function(estimation, equation, &main, &stages).ok().filter(|_| constraints.is_empty());
     let names: Vec<String> = stages.iter().map(|(column, _)| column.name.clone()).collect();
     let solutions = [main].into_iter().chain(stages.into_iter().map(|(_, stage)| stage)).chain(control).collect();
     let mut auxiliary = estimation.complete(data, solutions)?;
     let main = auxiliary.remove(0);
+    warn_of_exact_fit(estimation, equation, &main.solution, fit);
     let regressors = &main.solution.problem.regressors.columns;
     for (name, stage) in names.iter().zip(&auxiliary) {
         report_first_stage(fit, name, stage.test_zero(|_, column| !has(regressors, column)));
@@ -48,6 +51,13 @@ pub fn regress(
     }
     test_overidentification(estimation, &main, fit);
     Ok(main)
+}
+
+fn warn_of_exact_fit(estimation: &Estimation, equation: &Equation, solution: &Solution, fit: &mut Fit) {
+    let root = &estimation.root;
+    if solution.ssr <= 1e-24 * root.squares(&solution.problem.outcome) || !root.keeps(&equation.outcome) {
+        fit.warn("the model fits the outcome exactly, so its standard errors and tests are rounding error; check that the outcome varies and that no term repeats it");
+    }
 }
 
 /// Each endogenous regressor with its regression on the instruments.
