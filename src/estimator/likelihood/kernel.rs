@@ -45,8 +45,8 @@ impl Derivatives {
             all.values[row] = value;
             for a in 0..N {
                 all.first[a][row] = first[a];
-                for b in 0..a + 1 {
-                    all.second[a * (a + 1) / 2 + b][row] = second[a][b];
+                for (b, second) in second[a][..a + 1].iter().enumerate() {
+                    all.second[a * (a + 1) / 2 + b][row] = *second;
                 }
             }
         }

@@ -88,7 +88,7 @@ impl Plan {
         })
     }
 
-    /// A plan for `formula`, whose outcome is the first response.
+    /// Adds the model's `formula` as an [equation](Plan::equation).
     pub fn with_formula(&mut self, range: Range) -> Result<Side> {
         let formula = self.spec.formula()?.clone();
         self.equation(&formula, range)

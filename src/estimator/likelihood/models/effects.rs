@@ -52,7 +52,7 @@ impl Treatment {
         Ok(self)
     }
 
-    /// A plan with these units. `saves` are those of the model unless its effects are fixed.
+    /// A plan whose units follow from the effects.
     pub fn plan(
         self,
         spec: ModelSpec,
@@ -113,9 +113,9 @@ impl RandomEffects {
         let (coefficients, _) = problem.parameters.coefficients(&tested.maximum.point);
         let from_end = |place: usize| coefficients[coefficients.len() - place];
         let ratio = from_end(1) / if matches!(self.error, Error::Estimated(_)) { from_end(2) } else { unit };
+        // A logistic probability bends within one unit of the index, less than its error's standard deviation.
+        let sharpness = if matches!(self.error, Error::Latent(_)) { from_end(1) } else { ratio };
         for quantity in &mut self.quantities {
-            // A logistic error bends over less than its standard deviation.
-            let sharpness = if matches!(self.error, Error::Latent(_)) { from_end(1) } else { ratio };
             quantity.kernel = Arc::new(Averaged::new(quantity.kernel.clone(), sharpness));
         }
         let mut fit = study.report_tested(tested, "lr_effects", &self.quantities)?;
