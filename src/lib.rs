@@ -17,7 +17,6 @@
 //! ```
 //!
 //! The library logs through `tracing` and installs no signal handler.
-#![allow(dead_code)]
 
 mod cleanup;
 #[doc(hidden)]

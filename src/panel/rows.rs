@@ -101,10 +101,6 @@ impl Group {
         self.offsets.len() - 1
     }
 
-    pub fn id_words(&self) -> usize {
-        self.rows.ids.len() / self.individuals()
-    }
-
     pub fn from_batch(batch: &RecordBatch) -> Self {
         Self { offsets: batch.column(1).as_list::<i64>().offsets().inner().clone(), rows: Rows::from_batch(batch) }
     }

@@ -1,6 +1,7 @@
 //! Passes with their types erased, as runners handle them and as they travel to other processes.
 
 use std::any::Any;
+#[cfg(feature = "cluster")]
 use std::sync::Arc;
 
 use super::{Chunk, Merge, Pass};
@@ -14,6 +15,7 @@ pub trait AnyPass: Send + Sync {
     fn add(&self, sum: &mut AnySum, chunk: &Chunk) -> Result<()>;
     fn merge(&self, sum: &mut AnySum, later: AnySum) -> Result<()>;
     fn encode(&self) -> Result<Vec<u8>>;
+    #[cfg(feature = "cluster")]
     fn encode_sum(&self, sum: AnySum) -> Result<Vec<u8>>;
     fn decode_sum(&self, bytes: &[u8]) -> Result<AnySum>;
     fn copy_sum(&self, sum: &mut AnySum) -> Result<AnySum>;
@@ -54,6 +56,7 @@ impl<P: Pass> AnyPass for P {
         coded(postcard::to_stdvec(self))
     }
 
+    #[cfg(feature = "cluster")]
     fn encode_sum(&self, sum: AnySum) -> Result<Vec<u8>> {
         coded(postcard::to_stdvec(&typed::<P>(sum)?))
     }
@@ -72,19 +75,23 @@ pub trait Registered {
     const NAME: &'static str;
 }
 
+#[cfg(feature = "cluster")]
 pub struct Registration {
     name: &'static str,
     decode: fn(&[u8]) -> Result<Arc<dyn AnyPass>>,
 }
 
+#[cfg(feature = "cluster")]
 inventory::collect!(Registration);
 
+#[cfg(feature = "cluster")]
 impl Registration {
     pub const fn of<P: Pass>() -> Self {
         Self { name: P::NAME, decode: |bytes| Ok(Arc::new(coded(postcard::from_bytes::<P>(bytes))?)) }
     }
 }
 
+#[cfg(feature = "cluster")]
 pub fn decode(name: &str, bytes: &[u8]) -> Result<Arc<dyn AnyPass>> {
     let known = inventory::iter::<Registration>().find(|registration| registration.name == name);
     (known.ok_or_else(|| internal(&format!("unknown pass `{name}`")))?.decode)(bytes)
@@ -96,6 +103,7 @@ macro_rules! register {
             const NAME: &'static str = concat!(module_path!(), "::", stringify!($pass));
         }
 
+        #[cfg(feature = "cluster")]
         inventory::submit!($crate::pass::erased::Registration::of::<$pass>());
     };
 }

@@ -90,10 +90,6 @@ impl LevelSums {
         &mut self.sums[index * self.width..][..self.width]
     }
 
-    pub fn get(&self, key: u64) -> Option<&[f64]> {
-        self.keys.get_index_of(&key).map(|index| &self.sums[index * self.width..][..self.width])
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = (u64, &[f64])> {
         self.keys.iter().copied().zip(self.sums.chunks_exact(self.width.max(1)))
     }

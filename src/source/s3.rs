@@ -7,7 +7,9 @@ use std::time::Duration;
 use std::{env, io};
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt};
+#[cfg(any(test, feature = "cluster"))]
+use futures::StreamExt;
+use futures::TryStreamExt;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::path::Path as Key;
 use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
@@ -67,10 +69,12 @@ impl Address {
         if bytes.len() as u64 == range.end - range.start { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
     }
 
+    #[cfg(any(test, feature = "cluster"))]
     pub fn put(&self, content: Bytes) -> io::Result<()> {
         self.call(|store, key| async move { store.put(&key, content.into()).await.map(drop) })
     }
 
+    #[cfg(any(test, feature = "cluster"))]
     pub fn delete_all(&self) -> io::Result<()> {
         if self.key.is_empty() {
             return Err(io::Error::other("a whole bucket is never emptied"));

@@ -2,10 +2,10 @@
 
 use std::fmt;
 use std::fs::{self, File, Metadata};
-use std::io::{self, BufRead, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufRead, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use bytes::{Buf, Bytes};
@@ -52,6 +52,7 @@ impl Location {
         }
     }
 
+    #[cfg(any(test, feature = "cluster"))]
     pub fn join(&self, name: &str) -> Self {
         Self::parse(&self.to_path().join(name))
     }
@@ -92,7 +93,11 @@ impl Location {
     }
 
     /// Writes a whole file at once, so that a reader sees all of it or none. Locally only its owner can read it.
+    #[cfg(any(test, feature = "cluster"))]
     pub fn put(&self, content: Bytes) -> io::Result<()> {
+        use std::io::Write;
+        use std::os::unix::fs::DirBuilderExt;
+
         match self {
             Self::Local(path) => {
                 let folder = path.parent().unwrap_or(Path::new("."));
@@ -106,6 +111,7 @@ impl Location {
     }
 
     /// Bytes of whichever version is there now.
+    #[cfg(any(test, feature = "cluster"))]
     pub fn get(&self, range: Range<u64>) -> io::Result<Bytes> {
         match self {
             Self::Local(path) => read_at(&File::open(path)?, range),
@@ -114,6 +120,7 @@ impl Location {
     }
 
     /// Removes a folder or prefix with all that is below it.
+    #[cfg(any(test, feature = "cluster"))]
     pub fn delete_all(&self) -> io::Result<()> {
         match self {
             Self::Local(folder) => match fs::remove_dir_all(folder) {

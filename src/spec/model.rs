@@ -3,7 +3,6 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::expr::Expr;
 use super::formula::Formula;
 use crate::error::{Result, bail, quoted};
 use crate::limits;
@@ -144,11 +143,6 @@ impl ModelSpec {
 
     pub fn wants(&self, diagnostic: Diagnostic) -> bool {
         self.diagnostics.contains(&diagnostic)
-    }
-
-    /// The weight and frequency columns.
-    pub fn weight_variables(&self) -> impl Iterator<Item = Expr> {
-        self.weights.iter().chain(&self.frequency).cloned().map(Expr::Column)
     }
 
     /// For an estimator whose covariances have no small-sample factor.
