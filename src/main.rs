@@ -1,3 +1,5 @@
+//! The `panelmill` binary.
+
 fn main() -> std::process::ExitCode {
     panelmill::cli::main()
 }

@@ -1,5 +1,6 @@
 //! Covariances from bread and scores, and tests on fitted models.
 
+mod clusters;
 pub mod hausman;
 pub mod meat;
 mod pcse;

@@ -1,4 +1,4 @@
-//! The transformations of the static panel estimators.
+//! Transformations that work on each individual's rows, and checks of those rows.
 
 use serde::{Deserialize, Serialize};
 

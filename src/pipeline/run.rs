@@ -27,8 +27,8 @@ impl Outcome {
         &self.results
     }
 
-    /// The models and tests that failed, as [`ErrorKind::Model`] or, for bad values, [`ErrorKind::Data`]; then the
-    /// conditions of `expect` that do not hold, as [`ErrorKind::Check`]. None of them stops a run.
+    /// The models and tests that failed, as `ErrorKind::Model` or, for bad values, `ErrorKind::Data`; then the
+    /// conditions of `expect` that do not hold, as `ErrorKind::Check`. None of them stops a run.
     pub fn faults(&self) -> &[Error] {
         &self.faults
     }

@@ -6,8 +6,10 @@ pub mod document;
 pub mod expect;
 pub mod expr;
 pub mod formula;
+mod grammar;
 pub mod hypothesis;
 pub mod model;
+mod node;
 mod parser;
 pub mod test;
 
