@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use crate::ordered::lock;
@@ -20,6 +21,13 @@ impl Cleanup {
         let key = pending.last_key_value().map_or(0, |(key, _)| key + 1);
         pending.insert(key, Box::new(action));
         Self(key)
+    }
+
+    /// Makes a new folder in `parent`, and `parent` too if need be. The folder lasts as long as the cleanup.
+    pub fn scratch_in(parent: &Path, prefix: &str) -> io::Result<(PathBuf, Self)> {
+        fs::create_dir_all(parent)?;
+        let folder = tempfile::Builder::new().prefix(prefix).tempdir_in(parent)?.keep();
+        Ok((folder.clone(), Self::of_folder(folder)))
     }
 
     pub fn of_folder(folder: PathBuf) -> Self {

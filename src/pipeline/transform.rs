@@ -47,9 +47,8 @@ impl Pipeline {
 
         let failed = |cause: std::io::Error| Error::io("write", to, cause);
         let folder = to.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        fs::create_dir_all(folder).map_err(failed)?;
-        let scratch = tempfile::Builder::new().prefix(".transform-").tempdir_in(folder).map_err(failed)?.keep();
-        let (staged, _cleanup) = (scratch.join("staged"), Cleanup::of_folder(scratch));
+        let (scratch, _cleanup) = Cleanup::scratch_in(folder, ".transform-").map_err(failed)?;
+        let staged = scratch.join("staged");
         let keys = panel.key_schema();
         let fields = keys.fields().iter().map(|field| Field::clone(field)).chain(columns.iter().map(Column::field));
         let file = File::create(&staged).map_err(failed)?;

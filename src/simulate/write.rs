@@ -41,9 +41,7 @@ pub fn all(args: &Args, table: &Table, metadata: (&str, String)) -> Result<u64> 
     let write = || -> Written<u64> {
         let out = std::path::absolute(&args.out)?;
         let parent = out.parent().unwrap_or(&out);
-        fs::create_dir_all(parent)?;
-        let scratch = tempfile::Builder::new().prefix(".simulate-").tempdir_in(parent)?.keep();
-        let _cleanup = Cleanup::of_folder(scratch.clone());
+        let (scratch, _cleanup) = Cleanup::scratch_in(parent, ".simulate-")?;
         let (staged, schema) = (scratch.join("staged"), table.batch(0..0)?.schema());
         let rows = match extension {
             Some("csv") => write_files(args, table, &Csv { schema }, &staged)?,

@@ -70,9 +70,7 @@ impl Estimator for OneEquation {
         let ssr = stacked.residual_products(&step)[(0, 0)];
         fit.stat("r2", 1.0 - ssr / stacked.total_squares(0));
         fit.stat("rmse", (ssr / census.weight).sqrt());
-        let view = (&survey.view, gram.cols());
-        fit.saved = Prediction::new(&fit, &model.spec.save, view, &equation.outcome, &equation.regressors)
-            .map(|prediction| prediction.with(Effects::None));
+        fit.saved = Prediction::of(&fit, model, &survey).map(|prediction| prediction.with(Effects::None));
         Ok(fit)
     }
 }

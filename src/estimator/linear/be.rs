@@ -63,9 +63,7 @@ impl Estimator for BetweenEffects {
         fit.stat("rmse", regression.error_variance().sqrt());
         goodness::report_sizes(&mut fit, &survey.census);
         fit.detail = Some(Box::new(regression.contrast(&estimation)));
-        let view = (&survey.view, estimation.root.width());
-        fit.saved = Prediction::new(&fit, &model.spec.save, view, &equation.outcome, &equation.regressors)
-            .map(|it| it.with(Effects::None));
+        fit.saved = Prediction::of(&fit, model, &survey).map(|it| it.with(Effects::None));
         Ok(fit)
     }
 }

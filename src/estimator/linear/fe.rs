@@ -114,9 +114,7 @@ pub fn estimate(model: &Linear, data: &Data) -> Result<Estimated> {
         fit.test("f_effects", test_effects(model, &equation, &moments.total(), &regression, effects)?);
     }
     fit.detail = Some(Box::new(regression.contrast(&estimation)));
-    let view = (&survey.view, estimation.root.width());
-    fit.saved = Prediction::new(&fit, &model.spec.save, view, &equation.outcome, &equation.regressors)
-        .map(|it| it.with(Effects::Fixed));
+    fit.saved = Prediction::of(&fit, model, &survey).map(|it| it.with(Effects::Fixed));
     Ok(Estimated { fit, survey, estimation, regression })
 }
 

@@ -74,9 +74,7 @@ pub fn estimate(model: &Linear, data: &Data, asymptotic: bool) -> Result<Estimat
     let intercept = &equation.regressors[..usize::from(model.formula.intercept)];
     let total = Equation::least_squares(&equation.outcome, intercept).solve(&estimation.root, &[])?.ssr;
     report_goodness(&mut fit, &survey, &regression, total, intercept.len() as f64);
-    let view = (&survey.view, gram.cols());
-    fit.saved = Prediction::new(&fit, &model.spec.save, view, &equation.outcome, &equation.regressors)
-        .map(|it| it.with(Effects::None));
+    fit.saved = Prediction::of(&fit, model, &survey).map(|it| it.with(Effects::None));
     Ok(Estimated { fit, survey, estimation, regression })
 }
 

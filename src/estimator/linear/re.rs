@@ -105,13 +105,7 @@ impl Estimator for RandomEffects {
         if model.spec.wants(Diagnostic::BreuschPagan) {
             fit.test("breusch_pagan", breusch_pagan(&equation, &moments)?);
         }
-        let prediction = Prediction::new(
-            &fit,
-            &model.spec.save,
-            (&survey.view, moments.within.cols()),
-            &equation.outcome,
-            &equation.regressors,
-        );
+        let prediction = Prediction::of(&fit, model, &survey);
         fit.saved = prediction.map(|prediction| prediction.with(Effects::Random(components.ratio())));
         Ok(fit)
     }
