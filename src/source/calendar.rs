@@ -163,8 +163,8 @@ fn parse_clock(text: &str) -> Option<(i64, i64)> {
     let (hour, minute, second) = (fields.next()??, fields.next()??, fields.next().unwrap_or(Some(0))?);
     let (hour, offset) = match suffix.trim() {
         "" | "Z" | "UTC" | "GMT" => (hour, 0),
-        "AM" | "am" => (hour % 12, 0),
-        "PM" | "pm" => (hour % 12 + 12, 0),
+        "AM" | "am" if hour <= 12 => (hour % 12, 0),
+        "PM" | "pm" if hour < 24 => (hour % 12 + 12, 0),
         zone => (hour, parse_offset(zone)?),
     };
     let is_valid = hour < 24 && minute < 60 && second < 60 && fields.next().is_none();
@@ -261,6 +261,15 @@ mod tests {
             ["2020-09", "2020/9", "2020M09", "2020m9", "09/2020", "09.2020", "Sep 2020", "Sept-20", "2020 September"]
         {
             assert_eq!(parse(text), Some(Moment::Month(2020 * 12 + 8)), "{text}");
+        }
+    }
+
+    #[test]
+    fn an_impossible_hour_is_not_folded_into_the_day() {
+        assert_eq!(parse_clock("12:30 AM"), parse_clock("00:30"));
+        assert_eq!(parse_clock("13:00 PM"), parse_clock("1:00 PM"));
+        for text in ["13:00 AM", "25:00 AM", "99:00 PM"] {
+            assert_eq!(parse_clock(text), None, "{text}");
         }
     }
 
