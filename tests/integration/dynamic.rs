@@ -1,6 +1,6 @@
 //! `anderson_hsiao`, `diff_gmm` and `system_gmm`.
 
-use crate::support::{Random, Run, Table, Workspace, assert_close, each, numbered};
+use crate::support::{Random, Run, Table, assert_close, each, run_numbered};
 
 const ALL_LAGS: &str = "formula: y ~ lag(y) + x, gmm: [{terms: [y], lags: [2, 99]}]";
 const EFFICIENT: &str = "iv: [x], steps: 2, vcov: robust";
@@ -30,10 +30,7 @@ fn with_holes(table: &Table) -> Table {
 }
 
 fn run_with(table: &Table, models: &[&str], flags: &[&str]) -> Run {
-    let space = Workspace::new();
-    space.parquet_in_groups("panel.parquet", table, 1_000);
-    let models = numbered(models);
-    space.run(&format!("data: {{path: panel.parquet, id: id, time: t}}\nmodels:\n{models}"), flags)
+    run_numbered(table, 1_000, models, flags)
 }
 
 fn run(table: &Table, models: &[&str]) -> Run {

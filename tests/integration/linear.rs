@@ -1,8 +1,6 @@
 //! Identities and invariances of the static linear estimators, on an unbalanced panel with gaps and missing values.
 
-use crate::support::{Model, Random, Run, Table, Workspace, assert_close, each};
-
-const DATA: &str = "data: {path: panel.parquet, id: id, time: t}\n";
+use crate::support::{Model, PANEL, Random, Run, Table, Workspace, assert_close, each};
 
 /// `firm` and `kind` cross individuals; `region` and `fixed` are constant inside them.
 pub fn messy_panel(individuals: usize, seed: u64) -> Table {
@@ -31,7 +29,7 @@ pub fn messy_panel(individuals: usize, seed: u64) -> Table {
 pub fn run_models<S: AsRef<str>>(space: &Workspace, table: &Table, models: &[S]) -> Run {
     space.parquet("panel.parquet", table);
     let models = models.iter().enumerate().map(|(index, keys)| format!("  m{index}: {{{}}}\n", keys.as_ref()));
-    space.run(&format!("{DATA}models:\n{}", models.collect::<String>()), &[])
+    space.run(&format!("{PANEL}models:\n{}", models.collect::<String>()), &[])
 }
 
 pub fn fit<S: AsRef<str>>(table: &Table, models: &[S]) -> Run {

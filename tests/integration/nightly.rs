@@ -7,7 +7,6 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Stdio};
 
-use crate::output::assert_matches_its_manifest;
 use crate::support::{PANEL, Run, Table, Workspace};
 
 const LAST_NIGHT: &str = "models: {old: {estimator: ols, formula: y ~ x}}";
@@ -26,7 +25,7 @@ fn after_a_good_night() -> (Workspace, String) {
 #[track_caller]
 fn assert_untouched(space: &Workspace, good: &str) {
     assert_eq!(space.read("out/results.json"), good);
-    assert_matches_its_manifest(space);
+    space.assert_matches_its_manifest();
 }
 
 /// A run that is held in mid-course. Its log is a pipe with room for one line, so it waits for the test to read on.
@@ -87,7 +86,7 @@ fn a_kill_at_any_stage_leaves_whole_results_and_the_next_run_clears_up() {
         }
         child.kill().unwrap();
         child.wait().unwrap();
-        assert_matches_its_manifest(&space);
+        space.assert_matches_its_manifest();
     }
     space.write(".out.panelmill-new/results.json", "{\"form");
     space.call(&RUN).ok().model("new");
@@ -148,7 +147,7 @@ fn a_second_run_on_the_folder_is_turned_away() {
     }
     assert_untouched(&space, &good);
     first.finish(&space).ok().model("new");
-    assert_matches_its_manifest(&space);
+    space.assert_matches_its_manifest();
 }
 
 #[test]
@@ -161,7 +160,7 @@ fn of_many_runs_at_once_each_succeeds_or_is_turned_away() {
         space.finish(output).fails(1, &["another run is writing"]);
     }
     assert!(space.json("out/results.json")["models"]["new"].is_object());
-    assert_matches_its_manifest(&space);
+    space.assert_matches_its_manifest();
     assert_eq!(space.list(""), AT_REST);
 }
 

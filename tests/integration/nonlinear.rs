@@ -1,6 +1,6 @@
 //! `nls` and `nonlinear_gmm`.
 
-use crate::support::{Random, Run, Table, Workspace, assert_close, each, numbered};
+use crate::support::{Random, Run, Table, assert_close, each, run_numbered};
 
 /// `y = 1 + 2·x^0.7 + e`, with `x` zero in some rows and `z` an instrument for it.
 fn curve(rows: usize) -> Table {
@@ -13,10 +13,7 @@ fn curve(rows: usize) -> Table {
 }
 
 fn run_with(table: &Table, models: &[&str], flags: &[&str]) -> Run {
-    let space = Workspace::new();
-    space.parquet_in_groups("curve.parquet", table, 300);
-    let models = numbered(models);
-    space.run(&format!("data: {{path: curve.parquet, id: id, time: t}}\nmodels:\n{models}"), flags)
+    run_numbered(table, 300, models, flags)
 }
 
 fn run(table: &Table, models: &[&str]) -> Run {

@@ -3,26 +3,11 @@
 use std::fs;
 
 use serde_json::json;
-use sha2::{Digest, Sha256};
 
 use crate::support::{PANEL, Table, Workspace, assert_close, each};
 
 const WITHIN: &str = "models: {within: {estimator: fe, formula: y ~ x + z}}\n";
 const SAVING: &str = "{estimator: fe, formula: y ~ x + lag(z), save: [residuals, fitted, effects]}";
-
-/// Asserts that `out` holds just the files that its manifest lists, with their hashes.
-#[track_caller]
-pub fn assert_matches_its_manifest(space: &Workspace) {
-    let manifest = space.json("out/manifest.json");
-    let outputs = manifest["outputs"].as_object().unwrap();
-    for (name, file) in outputs {
-        let bytes = fs::read(space.path("out").join(name)).unwrap();
-        assert_eq!(*file, json!({"bytes": bytes.len(), "sha256": format!("{:x}", Sha256::digest(&bytes))}), "{name}");
-    }
-    let files = walkdir::WalkDir::new(space.path("out")).into_iter().flatten().filter(|entry| entry.path().is_file());
-    assert!(outputs.contains_key("results.json"));
-    assert_eq!(files.count(), outputs.len() + 1);
-}
 
 #[test]
 fn the_parquet_tables_repeat_results_json() {
@@ -69,7 +54,7 @@ fn the_manifest_records_the_run() {
     assert_eq!((&panel["rows_read"], &panel["dropped_rows"]), (&json!(200), &json!({"where": 40})));
     assert_eq!((&cost["threads"], &cost["memory_limit_bytes"]), (&json!(3), &json!(64 << 20)));
     assert!(cost["peak_memory_bytes"].as_u64().unwrap() > 1 << 20 && panel["passes"].as_u64().unwrap() >= 1);
-    assert_matches_its_manifest(&space);
+    space.assert_matches_its_manifest();
 }
 
 #[test]

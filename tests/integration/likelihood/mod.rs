@@ -6,7 +6,7 @@ mod inference;
 mod panels;
 mod properties;
 
-use crate::support::{Random, Run, Table, Workspace, each};
+use crate::support::{Random, Run, Table, Workspace, each, numbered};
 
 const PERIODS: usize = 5;
 
@@ -131,8 +131,7 @@ const PANEL: &[Case] = &[
 
 /// A pipeline on `data.parquet` whose models are named `m0`, `m1` and so on.
 fn pipeline(keys: &str, models: &[impl AsRef<str>]) -> String {
-    let model = |(place, keys): (usize, &_)| format!("  m{place}: {{{}}}\n", AsRef::<str>::as_ref(keys));
-    format!("data: {{path: data.parquet{keys}}}\nmodels:\n{}", models.iter().enumerate().map(model).collect::<String>())
+    format!("data: {{path: data.parquet{keys}}}\nmodels:\n{}", numbered(models))
 }
 
 fn run(table: &Table, yaml: &str) -> Run {
