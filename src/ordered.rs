@@ -17,6 +17,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// Does `work` for each number below `count` on the pool, and hands the results to `take` in that order.
 pub fn run<T: Send>(
     pool: &rayon::ThreadPool,
     count: usize,

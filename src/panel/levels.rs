@@ -221,7 +221,7 @@ impl Levels {
     fn look_up<K: Hash + Eq + Copy>(&self, keys: impl Iterator<Item = K>, level: impl Fn(usize) -> K) -> Vec<f64> {
         let index = self.index.get_or_init(|| {
             let (mut index, hash_of) = (HashTable::with_capacity(self.len()), |code: &u32| hash(level(*code as usize)));
-            (0..self.len() as u32).for_each(|code| drop(index.insert_unique(hash_of(&code), code, hash_of)));
+            (0..self.len() as u32).for_each(|code| _ = index.insert_unique(hash_of(&code), code, hash_of));
             index
         });
         let mut last = (None, f64::NAN);
