@@ -66,13 +66,13 @@ impl Moments {
         vector::combined(&self.outcome, -1.0, &self.regressors.apply(coefficients))
     }
 
-    /// The same problem on some of the moments.
+    /// The same problem on some of the moments. Each floor keeps its share of its column, whatever the others' units.
     pub fn pick(&self, moments: &[usize]) -> Self {
-        Self {
-            regressors: self.regressors.pick_rows(moments),
-            outcome: vector::pick(&self.outcome, moments),
-            ..self.clone()
-        }
+        let regressors = self.regressors.pick_rows(moments);
+        let floors = (self.floors.iter().zip(regressors.columns().zip(self.regressors.columns())))
+            .map(|(floor, (after, before))| floor * vector::squared_norm(after) / vector::squared_norm(before))
+            .collect();
+        Self { regressors, floors, outcome: vector::pick(&self.outcome, moments), names: self.names.clone() }
     }
 }
 

@@ -119,6 +119,19 @@ fn a_huge_offset_in_an_exogenous_regressor_moves_only_the_intercept() {
 }
 
 #[test]
+fn the_outcomes_units_change_no_test_of_the_instruments() {
+    let table = panel(300, 5);
+    let in_dollars = table.clone().with("y", table.numbers("y").iter().map(|y| y * 1e8).collect::<Vec<_>>());
+    let keys = "formula: y ~ lag(y) + x + w, gmm: [{terms: [y], lags: [2, 3]}, {terms: [w], lags: [1, 2]}]";
+    let model = format!("estimator: diff_gmm, {keys}, {EFFICIENT}");
+    let runs = [&table, &in_dollars].map(|table| run(table, &[&model]));
+    for name in ["hansen", "diff_hansen_gmm_1", "diff_hansen_gmm_2", "diff_hansen_iv"] {
+        let [plain, scaled] = runs.each_ref().map(|run| run.ok().model("m0").test(name).statistic);
+        assert_close(scaled, plain, 1e-6);
+    }
+}
+
+#[test]
 fn a_row_outside_the_sample_gives_the_base_level_if_it_starts_a_difference() {
     let keys = "formula: y ~ lag(y) + i(t), gmm: [{terms: [y], lags: [2, 3]}], iv: [i(t)], sample: t >= 3";
     let run = run(&panel(200, 5), &[&format!("estimator: system_gmm, {keys}")]);
