@@ -71,7 +71,14 @@ impl Plan {
         let vcovs = &["iid", "opg", "robust", "cluster"];
         spec.check(Supports { weights: true, frequency, vcovs, saves, ..Supports::BASIC })?;
         let is_by_cluster = units != Units::Rows && spec.frequency.is_none();
-        let vcov = if is_by_cluster { spec.vcov().robust_by_individual() } else { spec.vcov() };
+        let vcov = match (spec.vcov(), &units, &setting.id) {
+            // Choice sets take the individuals' place in the scan, so the id has to be named.
+            (Vcov::Cluster(columns), Units::ChoiceSets(_), Some(id)) if columns.is_empty() => {
+                Vcov::Cluster(vec![id.clone()])
+            }
+            (vcov, ..) if is_by_cluster => vcov.robust_by_individual(),
+            (vcov, ..) => vcov,
+        };
         let mut blueprint = Blueprint::new(SampleSpec::of(&spec));
         let id = if let Units::ChoiceSets(group) = &units { Some(group) } else { setting.id.as_ref() };
         blueprint.sample.current = cluster_variables(&vcov, id.map(String::as_str));

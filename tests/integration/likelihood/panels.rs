@@ -1,7 +1,7 @@
 //! Fixed and random effects, against the models that they equal.
 
 use super::*;
-use crate::support::assert_close;
+use crate::support::{assert_close, numbered};
 
 #[test]
 fn fixed_effects_poisson_is_poisson_with_dummies() {
@@ -55,6 +55,23 @@ fn a_conditional_logit_of_long_panels_nears_the_logit_with_dummies() {
     run.ok().model("m0").assert_recovers("x", 2.0);
     assert_close(run.model("m0").estimate("x"), run.model("m1").estimate("x"), 3e-3);
     assert_close(run.model("m0").std_error("x"), run.model("m1").std_error("x"), 3e-3);
+}
+
+#[test]
+fn choices_cluster_on_the_individual_who_faces_several_sets() {
+    let (mut random, space) = (Random::new(8), Workspace::new());
+    let x = random.normals(600);
+    let utility = each(600, |row| x[row] + random.normal());
+    let table = Table::panel(60, 10)
+        .with("occasion", each(600, |row| (row / 2) as f64))
+        .with("chosen", each(600, |row| f64::from(utility[row] > utility[row ^ 1])))
+        .with("x", x);
+    space.parquet("choices.parquet", &table);
+    let model = |vcov| format!("estimator: choice, formula: chosen ~ x, group: occasion, vcov: {vcov}");
+    let models = numbered(&[&model("cluster"), &model("{cluster: [id]}"), &model("robust")]);
+    let run = space.run(&format!("data: {{path: choices.parquet, id: id}}\nmodels:\n{models}"), &[]);
+    assert_eq!(["m0", "m1", "m2"].map(|name| run.ok().model(name).stat("n_clusters")), [60.0, 60.0, 300.0]);
+    run.model("m0").assert_agrees(run.model("m1"), 1e-12);
 }
 
 #[test]
