@@ -201,12 +201,12 @@ impl Scheme {
 impl Bartlett {
     /// `Σ k(t − s) s_t s_s'` over pairs of rows in one block, with `k(j) = 1 − j/(L + 1)`.
     fn products(self, offsets: &[usize], periods: &[i64], scores: &Matrix) -> Matrix {
-        let mut earlier = scores.clone().scaled(0.5);
+        let (mut earlier, reach) = (scores.clone().scaled(0.5), self.lags.saturating_mul(self.stride));
         for block in crate::pass::blocks(offsets) {
             for row in block.clone() {
                 let distances = (block.start..row).rev().map(|other| (other, periods[row] - periods[other]));
-                for (other, distance) in distances.take_while(|(_, distance)| *distance <= self.lags * self.stride) {
-                    let weight = 1.0 - distance as f64 / ((self.lags + 1) * self.stride) as f64;
+                for (other, distance) in distances.take_while(|(_, distance)| *distance <= reach) {
+                    let weight = 1.0 - distance as f64 / ((self.lags + 1) as f64 * self.stride as f64);
                     (0..scores.cols()).for_each(|col| earlier[(row, col)] += weight * scores[(other, col)]);
                 }
             }

@@ -16,7 +16,7 @@ use crate::source::operator::{Batches, Operator, leaf, over};
 
 /// Keeping a shard, in fresh memory or in a spill file, costs more than decoding a local file again. So it waits
 /// until the passes prove to be many.
-const READS_BEFORE_KEEPING: usize = 3;
+const READS_BEFORE_KEEPING: usize = 6;
 
 pub struct Ordered {
     reader: Arc<Reader>,

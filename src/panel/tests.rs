@@ -118,7 +118,7 @@ fn ordered_files_are_cut_between_individuals_and_read_alike_from_every_store() {
     let (kept, spilled) = (open(file.path(), "id", (2, ROOMY)), open(file.path(), "id", (1, 1 << 20)));
     assert_terms(&kept, &rows);
     let chunks = scan(&kept);
-    assert!((0..5).all(|_| scan(&spilled) == chunks));
+    assert!((0..8).all(|_| scan(&spilled) == chunks && scan(&kept) == chunks));
     assert!(kept.count() > 1 && kept.summary().ordered);
     assert!(kept.summary().spilled_bytes == 0 && spilled.summary().spilled_bytes > 0);
 }

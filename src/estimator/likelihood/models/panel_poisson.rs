@@ -12,7 +12,7 @@ use crate::estimator::likelihood::objective::{Contributions, Likelihood};
 use crate::estimator::likelihood::prediction::Output;
 use crate::numeric::elementary::exp_all;
 use crate::numeric::special::ln_factorial;
-use crate::numeric::{Matrix, vector};
+use crate::numeric::{Matrix, blocks, vector};
 use crate::pass::{Chunk, Layout, Rule, blocks};
 use crate::spec::model::Saved;
 
@@ -60,13 +60,11 @@ impl Division {
     fn spread(&self, batch: &Batch, masses: &[f64]) -> Matrix {
         let roots: Vec<f64> = batch.rows.weighted(masses).iter().map(|mass| mass.max(0.0).sqrt()).collect();
         let regressors = &batch.regressors[0].values;
-        let mut deviations = Vec::with_capacity(regressors.values().len());
-        for column in regressors.columns() {
-            for block in batch.rows.blocks() {
-                let own = &column[block.clone()];
-                let mean: f64 = own.iter().zip(&self.shares[block.clone()]).map(|(x, share)| x * share).sum();
-                deviations.extend(own.iter().zip(&roots[block]).map(|(x, root)| (x - mean) * root));
-            }
+        let means = blocks::totals(&batch.rows.offsets, regressors, Some(&self.shares));
+        let (mut deviations, mut repeated) = (Vec::with_capacity(regressors.values().len()), Vec::new());
+        for (column, means) in regressors.columns().zip(means.columns()) {
+            blocks::spread(&batch.rows.offsets, means, &mut repeated);
+            deviations.extend(column.iter().zip(&repeated).zip(&roots).map(|((x, mean), root)| (x - mean) * root));
         }
         Matrix::from_values(regressors.rows(), regressors.cols(), deviations).gram()
     }
