@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use arrow::buffer::Buffer;
 use arrow::datatypes::SchemaRef;
 
 use super::job::Written;
@@ -10,7 +9,8 @@ use super::scratch::Scratch;
 use crate::error::Result;
 use crate::panel::census::Census;
 use crate::panel::reader::Reader;
-use crate::panel::rows::{Group, Shape, WORD};
+use crate::panel::rows::{Group, Shape};
+use crate::panel::store::aligned;
 use crate::panel::{Grouping, Panel, Plan};
 use crate::source::operator::{Batches, Operator, batches, leaf};
 
@@ -81,9 +81,7 @@ struct Load {
 
 impl Load {
     fn groups_in(&self, file: usize) -> Result<Vec<Group>> {
-        let bytes = self.scratch.get(&file_name(self.shard, file), self.files[file])?;
-        let is_aligned = bytes.as_ptr().addr().is_multiple_of(WORD);
-        let mut rest = if is_aligned { Buffer::from(bytes) } else { Buffer::from_slice_ref(&bytes) };
+        let mut rest = aligned(self.scratch.get(&file_name(self.shard, file), self.files[file])?);
         let mut groups = Vec::new();
         while !rest.is_empty() {
             let shape = Shape(bytemuck::pod_read_unaligned(&rest[..size_of::<Shape>()]));

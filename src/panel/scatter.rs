@@ -16,6 +16,19 @@ fn bucket_of(id: &[u64], buckets: usize) -> usize {
     (((id.iter().fold(0, mix) >> 32) * buckets as u64) >> 32) as usize
 }
 
+/// Asks for the cache lines of a record that will soon be used. The processor cannot foresee which that is.
+#[inline(always)]
+pub fn prefetch(record: *const u64, words: usize) {
+    for word in [0, words / 2, words - 1] {
+        let _address = record.wrapping_add(word);
+        // SAFETY: a prefetch is only a hint, and is harmless at any address.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
+        }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Paging {
     pub id_words: usize,
@@ -62,6 +75,7 @@ impl Scatter {
                 _ => record[..id_words].copy_from_slice(id),
             }
             record[id_words..].iter_mut().zip(&columns).for_each(|(word, column)| *word = column[row]);
+            prefetch(record.as_ptr_range().end, row_words);
             self.filled[bucket] += row_words;
             if self.filled[bucket] == page_words {
                 self.close(bucket, sink)?;

@@ -6,12 +6,14 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use arrow::buffer::{Buffer, MutableBuffer};
-use bytes::BytesMut;
+use arrow::buffer::Buffer;
+use bytes::{Bytes, BytesMut};
 
+use super::rows::WORD;
 use crate::error::Result;
 use crate::ordered::lock;
 use crate::resources::Resources;
+use crate::source::storage::read_at;
 
 /// Large enough that the allocator maps it afresh, and gives it back when its last piece is dropped.
 const SLAB: usize = 64 << 20;
@@ -86,10 +88,8 @@ impl Store {
         match place {
             Place::Memory(buffer) => Ok(buffer.slice_with_length(range.start, range.len())),
             Place::Spilled { file, start, .. } => {
-                let mut buffer = MutableBuffer::from(vec![0u64; range.len().div_ceil(size_of::<u64>())]);
-                buffer.truncate(range.len());
-                let read = file.read_exact_at(&mut buffer, start + range.start as u64);
-                read.map(|()| buffer.into()).map_err(|cause| self.resources.spill_error(cause))
+                let read = read_at(file, start + range.start as u64..start + range.end as u64);
+                read.map(aligned).map_err(|cause| self.resources.spill_error(cause))
             }
         }
     }
@@ -97,6 +97,11 @@ impl Store {
     pub fn load_all(&self, place: &Place) -> Result<Buffer> {
         self.load(place, 0..place.bytes())
     }
+}
+
+/// The same bytes where they can be read as words. Those from the allocator already are.
+pub fn aligned(bytes: Bytes) -> Buffer {
+    if bytes.as_ptr().addr().is_multiple_of(WORD) { bytes.into() } else { Buffer::from_slice_ref(&bytes) }
 }
 
 impl Place {
