@@ -18,6 +18,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 /// Does `work` for each number below `count` on the pool, and hands the results to `take` in that order.
+/// `work` and `take` must not call this again on the same pool.
 pub fn run<T: Send>(
     pool: &rayon::ThreadPool,
     count: usize,
@@ -52,6 +53,7 @@ pub fn run<T: Send>(
             }
         }
     };
-    pool.scope(|scope| (0..workers).for_each(|_| scope.spawn(|_| worker())));
+    // Always the same threads: the allocator keeps what each has freed, so taking turns would multiply the memory.
+    pool.broadcast(|thread| (thread.index() < workers).then(&worker));
     lock(&queue).failure.take().map_or(Ok(()), Err)
 }
