@@ -34,6 +34,11 @@ pub(super) fn cluster_names<'a>(vcov: &'a Vcov, layout: &'a Layout) -> &'a [Stri
     }
 }
 
+/// Whether the clusters are the individuals and nothing else.
+pub fn is_by_individual(vcov: &Vcov, layout: &Layout) -> bool {
+    layout.id.is_some() && cluster_names(vcov, layout) == layout.id.as_slice()
+}
+
 /// Each of the covariance's cluster columns alone.
 pub fn cluster_columns(vcov: &Vcov, layout: &Layout) -> Result<Vec<Grouping>> {
     cluster_names(vcov, layout).iter().map(|name| Grouping::new(layout, [name].into_iter())).collect()

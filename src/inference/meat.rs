@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::clusters::{GroupSum, cluster_names, groupings};
-pub use super::clusters::{Grouping, cluster_columns};
+pub use super::clusters::{Grouping, cluster_columns, is_by_individual};
 use super::pcse::Contemporaneous;
 use crate::error::{Result, bail};
 use crate::estimator::{Fit, Needs};
@@ -48,6 +48,13 @@ sums! {
         products: Matrix,
         groups: Vec<GroupSum>,
         periods: LevelSums,
+    }
+}
+
+impl MeatSum {
+    /// For a scheme that [clusters by individual](is_by_individual), from sums made elsewhere.
+    pub fn of_individuals(products: Matrix, individuals: f64) -> Self {
+        Self { groups: vec![GroupSum { products, complete: individuals, ..GroupSum::default() }], ..Self::default() }
     }
 }
 

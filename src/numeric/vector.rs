@@ -114,3 +114,16 @@ pub fn softmax(values: &mut [f64]) -> f64 {
     scale(values, 1.0 / total);
     largest + total.ln()
 }
+
+/// Asks for the cache lines of a record that will soon be used. The processor cannot foresee which that is.
+#[inline(always)]
+pub fn prefetch<T>(record: *const T, words: usize) {
+    for word in [0, words / 2, words - 1] {
+        let _address = record.wrapping_add(word);
+        // SAFETY: a prefetch is only a hint, and is harmless at any address.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
+        }
+    }
+}

@@ -6,6 +6,7 @@
 use super::reader::Reader;
 use super::rows::{Rows, WORD};
 use crate::error::Result;
+use crate::numeric::vector::prefetch;
 
 /// The bucket of a packed id. Results depend on it, so it is spelled out here and not left to a library.
 fn bucket_of(id: &[u64], buckets: usize) -> usize {
@@ -14,19 +15,6 @@ fn bucket_of(id: &[u64], buckets: usize) -> usize {
         (hash ^ hash >> 32).wrapping_mul(0xD6E8_FEB8_6659_FD93)
     };
     (((id.iter().fold(0, mix) >> 32) * buckets as u64) >> 32) as usize
-}
-
-/// Asks for the cache lines of a record that will soon be used. The processor cannot foresee which that is.
-#[inline(always)]
-pub fn prefetch(record: *const u64, words: usize) {
-    for word in [0, words / 2, words - 1] {
-        let _address = record.wrapping_add(word);
-        // SAFETY: a prefetch is only a hint, and is harmless at any address.
-        #[cfg(target_arch = "x86_64")]
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
-        }
-    }
 }
 
 #[derive(Clone, Copy)]

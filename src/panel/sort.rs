@@ -6,7 +6,8 @@ use arrow::buffer::{Buffer, ScalarBuffer};
 
 use super::group::from_zero;
 use super::rows::{Group, Rows};
-use super::scatter::{Paging, prefetch};
+use super::scatter::Paging;
+use crate::numeric::vector::prefetch;
 use crate::pass::blocks;
 
 /// A bucket's pages, in memory. A record's address is its page's number, shifted, plus its place in the page.

@@ -8,6 +8,7 @@ pub mod design;
 pub mod edges;
 pub mod erased;
 pub mod expand;
+pub mod fourth;
 mod layout;
 pub mod level_sums;
 mod merge;

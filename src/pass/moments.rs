@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::fourth::{self, FourthMoments, Listed, Scores};
 use super::transforms::Blend;
 use super::{Chunk, Data, Pass, Places, Rows, View, register, sums};
 use crate::error::{Result, bail};
@@ -20,6 +21,7 @@ pub struct SplitProducts {
     /// Whether individuals of each size are summed apart, as any transformation that depends on the size needs.
     by_size: bool,
     most_sizes: usize,
+    fourth: Option<Listed>,
 }
 
 sums! {
@@ -31,6 +33,8 @@ sums! {
         pub by_size: BTreeMap<u64, Matrix>,
         /// In place of `by_size`: over all individuals, weighted by their total weight and not.
         pooled: [Matrix; 2],
+        /// Empty unless they suit the design.
+        fourth: FourthMoments,
     }
 }
 
@@ -69,7 +73,19 @@ impl SplitProducts {
         // A narrow design is split by size anyway, so that models with the same terms ask for the same pass.
         let is_short = data.layout.time.as_ref().is_some_and(|time| time.span <= 64);
         let by_size = by_size || (width <= 32 && is_short && !view.sample.is_weighted());
-        Ok(Self { view: view.clone(), by_size, most_sizes: data.state_budget() / (24 * width * width) })
+        // Those within individuals cost little more than the cross-products, which they include.
+        let is_plain = view.transforms.is_empty() && fourth::suits(data.layout, &view.sample);
+        let fourth = Listed::Within.for_width(width).filter(|_| is_plain);
+        Ok(Self { view: view.clone(), by_size, most_sizes: data.state_budget() / (24 * width * width), fourth })
+    }
+
+    /// With these [fourth moments](fourth), where any suit the design.
+    pub fn listing(self, data: &Data, listed: Listed) -> Result<Self> {
+        if let (Some(_), Listed::Both, Some(time)) = (self.fourth, listed, &data.layout.time) {
+            let numbers = time.span as usize * self.view.design.width().pow(4);
+            data.claim_sum(numbers, "the fourth moments", "use fewer terms")?;
+        }
+        Ok(Self { fourth: self.fourth.and(Some(listed)), ..self })
     }
 }
 
@@ -79,9 +95,11 @@ impl Pass for SplitProducts {
     fn add(&self, sum: &mut PanelMoments, chunk: &Chunk) -> Result<()> {
         self.view.pieces(chunk, |mut frame, places| {
             let means = frame.demean();
-            places.add_square(&mut sum.within, frame.gram());
+            let sizes = if self.by_size { by_size(&frame.rows) } else { Vec::new() };
+            let within = self.fourth.map(|listed| listed.add(&mut sum.fourth, &frame, &means, &sizes));
+            places.add_square(&mut sum.within, within.unwrap_or_else(|| frame.gram()));
             match self.by_size {
-                true => sum.add_by_size(&frame.rows, &means, places),
+                true => add_by_size(&mut sum.by_size, &frame.rows, &means, &sizes, places),
                 false => sum.add_pooled(&frame.rows, &means, places),
             }
             Ok(())
@@ -101,6 +119,29 @@ impl Pass for SplitProducts {
     }
 }
 
+/// The individuals, in classes that have one number of rows.
+fn by_size(rows: &Rows) -> Vec<Vec<usize>> {
+    let sizes: Vec<usize> = rows.blocks().map(|block| block.len()).collect();
+    let mut order: Vec<usize> = (0..sizes.len()).collect();
+    order.sort_by_key(|&individual| sizes[individual]);
+    order.chunk_by(|&a, &b| sizes[a] == sizes[b]).map(<[usize]>::to_vec).collect()
+}
+
+/// Adds the cross-products of `values`, which has a row for each individual, to the sum for each class's size.
+pub(super) fn add_by_size(
+    sums: &mut BTreeMap<u64, Matrix>,
+    rows: &Rows,
+    values: &Matrix,
+    classes: &[Vec<usize>],
+    places: &Places,
+) {
+    for class in classes {
+        let gram = if classes.len() == 1 { values.gram() } else { values.pick_rows(class).gram() };
+        let size = rows.offsets[class[0] + 1] - rows.offsets[class[0]];
+        places.add_square(sums.entry(size as u64).or_default(), gram);
+    }
+}
+
 impl PanelMoments {
     fn add_pooled(&mut self, rows: &Rows, means: &Matrix, places: &Places) {
         let roots: Vec<f64> = rows.blocks().map(|block| rows.weight_of(block).sqrt()).collect();
@@ -108,14 +149,9 @@ impl PanelMoments {
         places.add_square(&mut self.pooled[1], means.gram());
     }
 
-    fn add_by_size(&mut self, rows: &Rows, means: &Matrix, places: &Places) {
-        let sizes: Vec<usize> = rows.blocks().map(|block| block.len()).collect();
-        let mut order: Vec<usize> = (0..sizes.len()).collect();
-        order.sort_by_key(|&individual| sizes[individual]);
-        for class in order.chunk_by(|&a, &b| sizes[a] == sizes[b]) {
-            let gram = if class.len() == sizes.len() { means.gram() } else { means.pick_rows(class).gram() };
-            places.add_square(self.by_size.entry(sizes[class[0]] as u64).or_default(), gram);
-        }
+    /// The scores after `blend`, if the pass had fourth moments. `listed` is what it was asked for.
+    pub fn scores(&self, listed: Listed, blend: Blend) -> Option<Scores> {
+        (!self.fourth.is_empty()).then(|| Scores { listed, moments: self.fourth.clone(), blend })
     }
 
     /// `Σ weight(T) v̄ v̄'` over individuals. Needs the split by size.

@@ -195,3 +195,32 @@ fn an_exact_fit_is_warned_of() {
     let run = fit(&messy_panel(20, 11), &models.map(|model| format!("estimator: {model}")));
     assert_eq!(["m0", "m1", "m2"].map(|name| run.ok().model(name).warns("exactly")), [true, true, false]);
 }
+
+/// Past one shard, errors clustered by id come from fourth moments; those by a copy of the id, from the residuals.
+#[test]
+fn errors_from_one_pass_equal_those_from_the_residuals() {
+    let (table, space) = (messy_panel(12_000, 12), Workspace::new());
+    let table = table.clone().with("copy", table.numbers("id"));
+    let passes = || space.json("out/manifest.json")["panels"][0]["passes"].as_u64().unwrap();
+    let run = |vcov: &str, models: &[&str]| {
+        let models = models.iter().map(|model| format!("estimator: {model}, vcov: {vcov}"));
+        (run_models(&space, &table, &models.collect::<Vec<_>>()), passes())
+    };
+    let plain = [
+        "fe, formula: y ~ x + v + fixed",
+        "fe, formula: y ~ v - 1 | x ~ z",
+        "ols, formula: y ~ x + v + fixed",
+        "ols, formula: y ~ x - 1",
+        "fd, formula: y ~ v | x ~ z",
+        "re, formula: y ~ x + v + fixed",
+    ];
+    // These would lose too many digits, or have residuals with a mean.
+    let hard = ["fe, formula: I(1e5*x + y) ~ x", "fe, formula: y ~ x, constraints: [(Intercept) = 5]"];
+    for (models, fewest) in [(&plain[..], 1), (&hard[..1], 2), (&hard[1..], 2)] {
+        let ((quick, few), (slow, more)) = (run("cluster", models), run("{cluster: [copy]}", models));
+        assert_eq!((few, more), (fewest, 2));
+        for name in (0..models.len()).map(|index| format!("m{index}")) {
+            quick.ok().model(&name).assert_agrees(slow.ok().model(&name), 1e-10);
+        }
+    }
+}

@@ -48,6 +48,13 @@ pub struct Entries {
 }
 
 impl Entries {
+    /// Asks for these unknowns' columns all at once. They lie far apart, and waiting for each in turn is slow.
+    pub fn prefetch(&self, by_unknown: &Matrix) {
+        for run in self.unknowns.chunk_by(|a, b| a == b).take_while(|_| by_unknown.values().len() > 1 << 14) {
+            vector::prefetch(by_unknown.col(run[0] as usize).as_ptr(), by_unknown.rows());
+        }
+    }
+
     #[inline]
     pub fn value(&self, row: usize) -> f64 {
         self.values.as_ref().map_or(1.0, |values| values[row])

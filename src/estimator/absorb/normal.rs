@@ -229,6 +229,10 @@ impl Merge for Symmetric {
 impl NormalSums {
     /// `D'WD` and `D'WV`.
     fn add_rows(&mut self, Frame { rows, values }: &Frame, entries: &[Entries]) {
+        if let Some(largest) = entries.last() {
+            largest.prefetch(&self.targets);
+            largest.prefetch(&self.matrix.strip);
+        }
         let by_row = values.transposed();
         for (place, own) in entries.iter().enumerate() {
             for (row, &unknown) in own.unknowns.iter().enumerate() {

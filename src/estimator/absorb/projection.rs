@@ -37,6 +37,7 @@ impl Projection {
     pub fn subtract(&self, entries: &[Entries], values: &mut Matrix) {
         // Row by row, since a level's effects in all columns lie together in memory.
         let mut by_row = Matrix::zeros(values.cols(), values.rows());
+        entries.last().iter().for_each(|largest| largest.prefetch(&self.solution));
         for entries in entries {
             for (row, (sums, &unknown)) in by_row.columns_mut().zip(&entries.unknowns).enumerate() {
                 vector::add_scaled(sums, entries.value(row), self.solution.col(unknown as usize));

@@ -105,8 +105,15 @@ fn serial_correlation(model: &Linear, data: &Data, estimated: &Estimated) -> Res
         bail!(Model, "the test needs individuals with three rows, in consecutive periods");
     }
     let (root, vcov) = (Root::of(&gram, pairs)?, Vcov::Cluster(Vec::new()));
-    let estimation =
-        Estimation { view, root, n: pairs, absorbed: Absorbed::default(), vcov, small_sample: differenced };
+    let estimation = Estimation {
+        view,
+        root,
+        n: pairs,
+        absorbed: Absorbed::default(),
+        vcov,
+        small_sample: differenced,
+        scores: None,
+    };
     let column = |index: usize| Column { index, ..Column::default() };
     let regressors = if differenced { vec![column(2)] } else { vec![column(0), column(2)] };
     let mut regression = estimation.regress(data, &Equation::least_squares(&column(1), &regressors), &[])?;

@@ -25,8 +25,9 @@ use crate::numeric::Matrix;
 use crate::pass::Data;
 use crate::pass::census::Census;
 use crate::pass::design::Column;
+use crate::pass::fourth::Listed;
 use crate::pass::moments::{PanelMoments, SplitProducts};
-use crate::pass::transforms::Within;
+use crate::pass::transforms::{Blend, Within};
 use crate::results::TestResult;
 use crate::spec::model::{ModelSpec, Supports, Vcov};
 
@@ -96,8 +97,9 @@ pub fn estimate(model: &Linear, data: &Data) -> Result<Estimated> {
     }
     let effects = census.individuals - f64::from(model.formula.intercept);
     let absorbed = Absorbed { residual: effects, nested: f64::from(!model.formula.intercept), crossed: effects };
+    let scores = moments.scores(Listed::Within, Blend::DEMEANED).zip(Some(census.individuals));
     let estimation =
-        Estimation { absorbed, ..model.estimation(survey.view.then(Within), within_root(&moments)?, census.n) };
+        Estimation { absorbed, scores, ..model.estimation(survey.view.then(Within), within_root(&moments)?, census.n) };
 
     let mut fit = model.start(data, &survey);
     let regression = instruments::regress(

@@ -55,6 +55,7 @@ impl Linear {
     pub fn passes(&self, products: &str) -> Vec<String> {
         let residuals = match self.vcov {
             Vcov::Iid => "residuals, if the cross-products are ill-conditioned",
+            Vcov::Cluster(_) => "residuals and scores, unless the cross-products give them",
             _ => "residuals and scores",
         };
         ["rows, levels and centres", products, residuals].map(String::from).into()
@@ -77,7 +78,7 @@ impl Linear {
     /// For regressions with the model's `vcov` on `n` observations of a view.
     pub fn estimation(&self, view: View, root: Root, n: f64) -> Estimation {
         let small_sample = self.spec.small_sample.unwrap_or(true);
-        Estimation { view, root, n, absorbed: Absorbed::default(), vcov: self.vcov.clone(), small_sample }
+        Estimation { view, root, n, absorbed: Absorbed::default(), vcov: self.vcov.clone(), small_sample, scores: None }
     }
 
     /// A fit that has its outcome and the counts of its sample so far.

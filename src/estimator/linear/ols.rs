@@ -16,7 +16,11 @@ use crate::error::Result;
 use crate::estimator::absorb::Absorbing;
 use crate::estimator::registry::Options;
 use crate::estimator::{Estimator, Fit, Needs, Setting};
-use crate::pass::moments::CrossProducts;
+use crate::inference::meat::is_by_individual;
+use crate::numeric::Matrix;
+use crate::pass::fourth::{self, Listed, Scores};
+use crate::pass::moments::{CrossProducts, SplitProducts};
+use crate::pass::transforms::Blend;
 use crate::pass::{Data, Survey};
 use crate::spec::model::{ModelSpec, Supports};
 
@@ -63,8 +67,9 @@ pub struct Estimated {
 
 /// Least squares on the model's rows as they are. `asymptotic` gives z statistics.
 pub fn estimate(model: &Linear, data: &Data, asymptotic: bool) -> Result<Estimated> {
-    let (survey, gram) = model.blueprint.survey_with(data, |view| CrossProducts::new(data, view))?;
-    let estimation = model.estimation(survey.view.clone(), Root::of(&gram, survey.census.weight)?, survey.census.n);
+    let (survey, gram, scores) = first_pass(model, data)?;
+    let (root, scores) = (Root::of(&gram, survey.census.weight)?, scores.zip(Some(survey.census.individuals)));
+    let estimation = Estimation { scores, ..model.estimation(survey.view.clone(), root, survey.census.n) };
     let (equation, mut fit) = (model.equation(&survey), model.start(data, &survey));
     let regression = instruments::regress(data, &estimation, &equation, &model.spec.constraints, &mut fit)?;
     let regression = if asymptotic { regression.asymptotic() } else { regression };
@@ -76,6 +81,20 @@ pub fn estimate(model: &Linear, data: &Data, asymptotic: bool) -> Result<Estimat
     report_goodness(&mut fit, &survey, &regression, total, intercept.len() as f64);
     fit.saved = Prediction::of(&fit, model, &survey).map(|it| it.with(Effects::None));
     Ok(Estimated { fit, survey, estimation, regression })
+}
+
+/// The cross-products, with the scores where fourth moments may spare the residual pass.
+fn first_pass(model: &Linear, data: &Data) -> Result<(Survey, Matrix, Option<Scores>)> {
+    let blueprint = &model.blueprint;
+    if !is_by_individual(&model.vcov, data.layout) || !fourth::suits(data.layout, &blueprint.resolve(data.layout)?) {
+        let (survey, gram) = blueprint.survey_with(data, |view| CrossProducts::new(data, view))?;
+        return Ok((survey, gram, None));
+    }
+    // In levels this is the pass of `re`, so a pipeline with both makes it once.
+    let listed = if blueprint.sample.differenced { Listed::Pooled } else { Listed::Both };
+    let (survey, moments) =
+        blueprint.survey_with(data, |view| SplitProducts::new(data, view, false)?.listing(data, listed))?;
+    Ok((survey, moments.total(), moments.scores(listed, Blend::POOLED)))
 }
 
 /// `total` is the outcome's sum of squares after `constants` coefficients, 1 or 0.

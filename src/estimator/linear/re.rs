@@ -19,8 +19,10 @@ use crate::estimator::gls::effects_ar1::{self, Kind};
 use crate::estimator::registry::Options;
 use crate::estimator::{Estimator, Fit, Needs, Setting};
 use crate::inference::hausman::Contrast;
+use crate::inference::meat::is_by_individual;
 use crate::numeric::vector;
 use crate::pass::design::Column;
+use crate::pass::fourth::Listed;
 use crate::pass::moments::{PanelMoments, SplitProducts};
 use crate::pass::transforms::{Blend, Blends};
 use crate::pass::{Data, Survey};
@@ -94,7 +96,9 @@ impl Estimator for RandomEffects {
 
     fn fit(&self, data: &Data) -> Result<Fit> {
         let model = &self.model;
-        let (survey, moments) = model.blueprint.survey_with(data, |view| SplitProducts::new(data, view, true))?;
+        let listed = if self.has_scores(data) { Listed::Both } else { Listed::Within };
+        let (survey, moments) =
+            model.blueprint.survey_with(data, |view| SplitProducts::new(data, view, true)?.listing(data, listed))?;
         let (equation, mut fit) = (model.equation(&survey), model.start(data, &survey));
         let components = match self.method {
             Method::Mle => re_mle::estimate(model, data, &survey, &moments, &mut fit)?,
@@ -112,6 +116,11 @@ impl Estimator for RandomEffects {
 }
 
 impl RandomEffects {
+    /// Whether fourth moments may spare the residual pass.
+    fn has_scores(&self, data: &Data) -> bool {
+        is_by_individual(&self.model.vcov, data.layout) && !matches!(self.method, Method::Mle | Method::Ec2sls)
+    }
+
     fn feasible_gls(&self, data: &Data, survey: &Survey, moments: &PanelMoments, fit: &mut Fit) -> Result<Components> {
         let (model, equation) = (&self.model, self.model.equation(survey));
         let components = match self.method {
@@ -127,7 +136,9 @@ impl RandomEffects {
             let regression = estimation.regress(data, &equation, &model.spec.constraints)?;
             (estimation, regression)
         } else {
-            let estimation = blended(model, survey, moments, &[quasi_demeaned]);
+            let scores = moments.scores(Listed::Both, quasi_demeaned).filter(|_| self.has_scores(data));
+            let scores = scores.zip(Some(survey.census.individuals));
+            let estimation = Estimation { scores, ..blended(model, survey, moments, &[quasi_demeaned]) };
             let regression = instruments::regress(data, &estimation, &equation, &model.spec.constraints, fit)?;
             (estimation, regression)
         };

@@ -3,14 +3,15 @@
 use serde::{Deserialize, Serialize};
 
 use super::basis::Root;
-use super::equation::{Equation, Solution};
+use super::equation::{Equation, Problem, Solution};
 use crate::error::{Result, bail};
 use crate::estimator::Fit;
 use crate::inference::hausman::{Contrast, Influence};
-use crate::inference::meat::{Meat, MeatSum, Scheme};
+use crate::inference::meat::{Meat, MeatSum, Scheme, is_by_individual};
 use crate::inference::wald;
 use crate::numeric::{Matrix, vector};
 use crate::pass::design::Column;
+use crate::pass::fourth::Scores;
 use crate::pass::{Chunk, Data, Frame, Pass, View, register, sums};
 use crate::results::TestResult;
 use crate::spec::model::Vcov;
@@ -25,6 +26,8 @@ pub struct Estimation {
     pub absorbed: Absorbed,
     pub vcov: Vcov,
     pub small_sample: bool,
+    /// The view's scores from fourth moments, with the number of individuals.
+    pub scores: Option<(Scores, f64)>,
 }
 
 /// Degrees of freedom that the view's transformation has used up.
@@ -103,6 +106,10 @@ impl Estimation {
         let scheme = (self.vcov != Vcov::Iid)
             .then(|| Scheme::new(&self.vcov, data, &self.view, self.root.width()))
             .transpose()?;
+        if let Some((scheme, sums)) = scheme.as_ref().zip(self.without_a_pass(data, &solutions)) {
+            let finish = |(solution, sum)| self.sandwich(solution, scheme.finish(sum)?, &scheme.name);
+            return solutions.into_iter().zip(sums).map(finish).collect();
+        }
         let residuals = solutions.iter().map(|solution| solution.residual.clone()).collect();
         let sums = data.run(Residuals { view: self.view.clone(), residuals, scheme: scheme.clone() })?;
         let finish = |(mut solution, sum): (Solution, ResidualSums)| {
@@ -113,6 +120,19 @@ impl Estimation {
             }
         };
         solutions.into_iter().zip(sums).map(finish).collect()
+    }
+
+    /// The sums for clusters of individuals, if the fourth moments give them all accurately.
+    fn without_a_pass(&self, data: &Data, solutions: &[Solution]) -> Option<Vec<MeatSum>> {
+        let (scores, individuals) = self.scores.as_ref().filter(|_| is_by_individual(&self.vcov, data.layout))?;
+        let sum = |solution: &Solution| {
+            let Problem { regressors, instruments, .. } = &solution.problem;
+            // A constraint may leave the residuals a mean, which the moments within individuals do not see.
+            let is_plain = solution.free() == regressors.len() as f64 && solution.is_accurate(&self.root);
+            let meat = scores.meat(&solution.residual, regressors.tolerance.min(instruments.tolerance));
+            meat.filter(|_| is_plain).map(|meat| MeatSum::of_individuals(meat, *individuals))
+        };
+        solutions.iter().map(sum).collect()
     }
 
     pub fn residual_df(&self, solution: &Solution) -> Result<f64> {

@@ -66,7 +66,8 @@ impl Estimator for LeastSquares {
 
         let (view, root) = (surveyed.view(&point), Root::of(&gram, census.weight)?);
         let (absorbed, small_sample) = (Absorbed::default(), spec.small_sample.unwrap_or(true));
-        let estimation = Estimation { view, root, n: census.n, absorbed, vcov: vcov.clone(), small_sample };
+        let estimation =
+            Estimation { view, root, n: census.n, absorbed, vcov: vcov.clone(), small_sample, scores: None };
         let equation = linearised(&surveyed, &point);
         let regression = estimation.regress(data, &equation, &spec.constraints)?;
         if let Some(name) = regression.solution.problem.regressors.omitted.first() {

@@ -80,7 +80,7 @@ impl System {
         let (survey, gram) = self.blueprint.survey_with(data, |view| CrossProducts::new(data, view))?;
         let (root, n, vcov) = (Root::of(&gram, survey.census.weight)?, survey.census.n, self.vcov.clone());
         let (view, absorbed) = (survey.view.clone(), Absorbed::default());
-        let estimation = Estimation { view, root, n, absorbed, vcov, small_sample: true };
+        let estimation = Estimation { view, root, n, absorbed, vcov, small_sample: true, scores: None };
         let equations: Vec<Equation> = (0..self.parts.len()).map(|number| self.equation(&survey, number)).collect();
         let problem = |(equation, name): (&Equation, &String)| {
             let problem = equation.problem(&estimation.root).and_then(|problem| match problem.regressors.len() {
