@@ -15,6 +15,8 @@ pub trait AnyPass: Send + Sync {
     fn add(&self, sum: &mut AnySum, chunk: &Chunk) -> Result<()>;
     fn merge(&self, sum: &mut AnySum, later: AnySum) -> Result<()>;
     fn encode(&self) -> Result<Vec<u8>>;
+    /// The pass that this one [covers](Pass::covers), encoded.
+    fn encode_covered(&self) -> Result<Option<Vec<u8>>>;
     #[cfg(feature = "cluster")]
     fn encode_sum(&self, sum: AnySum) -> Result<Vec<u8>>;
     fn decode_sum(&self, bytes: &[u8]) -> Result<AnySum>;
@@ -54,6 +56,10 @@ impl<P: Pass> AnyPass for P {
 
     fn encode(&self) -> Result<Vec<u8>> {
         coded(postcard::to_stdvec(self))
+    }
+
+    fn encode_covered(&self) -> Result<Option<Vec<u8>>> {
+        self.covers().map(|simpler| simpler.encode()).transpose()
     }
 
     #[cfg(feature = "cluster")]

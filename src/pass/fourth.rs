@@ -8,8 +8,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::moments::SizeClass;
 use super::transforms::Blend;
-use super::{Frame, Layout, Merge, Sample};
+use super::{Frame, Layout, Merge, Sample, sums};
 use crate::numeric::blocks::{pairs, products};
 use crate::numeric::{Matrix, vector};
 
@@ -30,8 +31,16 @@ pub enum Listed {
     Both,
 }
 
-/// `Σ g_i g_i'`; for [`Listed::Both`], over the individuals with each number of rows.
-pub type FourthMoments = BTreeMap<u64, Matrix>;
+sums! {
+    /// `Σ g_i g_i'`.
+    #[derive(Clone)]
+    pub struct FourthMoments {
+        /// For [`Listed::Both`], the block of the deviations alone: exactly what [`Listed::Within`] gives.
+        pub whole: Matrix,
+        /// Its other blocks, over the individuals with each number of rows: deviations by means, and means by means.
+        by_size: BTreeMap<u64, [Matrix; 2]>,
+    }
+}
 
 /// Whether they pay on such rows. On one shard a second pass costs next to nothing.
 pub fn suits(layout: &Layout, sample: &Sample) -> bool {
@@ -44,7 +53,7 @@ impl Listed {
     }
 
     /// Adds a demeaned frame's individuals, and returns its cross-products, which come on the way.
-    pub fn add(self, moments: &mut FourthMoments, frame: &Frame, means: &Matrix, sizes: &[Vec<usize>]) -> Matrix {
+    pub fn add(self, moments: &mut FourthMoments, frame: &Frame, means: &Matrix, classes: &[SizeClass]) -> Matrix {
         let width = means.cols();
         let within = products(&frame.rows.offsets, &frame.values, 1);
         let mut gram = Matrix::zeros(width, width);
@@ -52,24 +61,33 @@ impl Listed {
             gram[(a, b)] = vector::sum(entries);
             gram[(b, a)] = gram[(a, b)];
         }
-        let between = || pairs(0, width).map(|(a, b)| vector::product(means.col(a), means.col(b)));
         match self {
-            Self::Within => moments.entry(0).or_default().merge(within.gram()),
+            Self::Within => moments.whole.merge(within.gram()),
             Self::Pooled => {
                 let lengths: Vec<f64> = frame.rows.blocks().map(|block| block.len() as f64).collect();
-                let mut pooled = Matrix::from_columns(means.rows(), between()).scaled_rows(&lengths);
+                let mut pooled = pair_products(means, &means.scaled_rows(&lengths));
                 // The pairs with the constant come first.
                 pooled.add_block(0, width, 1.0, &within);
-                moments.entry(0).or_default().merge(pooled.gram());
+                moments.whole.merge(pooled.gram());
             }
             Self::Both => {
-                let mut both = within;
-                between().for_each(|column| both.push_column(&column));
-                super::moments::add_by_size(moments, &frame.rows, &both, sizes, &super::Places::All);
+                moments.whole.merge(within.gram());
+                for class in classes {
+                    let (within, means) = (class.pick(&within), class.pick(means));
+                    let between = pair_products(&means, &means);
+                    moments.by_size.entry(class.size).or_default().merge([within.t_times(&between), between.gram()]);
+                }
             }
         }
         gram
     }
+}
+
+fn pair_products(left: &Matrix, right: &Matrix) -> Matrix {
+    let count = pairs(0, left.cols()).count();
+    let mut values = Vec::with_capacity(left.rows() * count);
+    pairs(0, left.cols()).for_each(|(a, b)| values.extend(left.col(a).iter().zip(right.col(b)).map(|(a, b)| a * b)));
+    Matrix::from_values(left.rows(), count, values)
 }
 
 /// The scores of one transformation of a design.
@@ -77,7 +95,6 @@ impl Listed {
 pub struct Scores {
     pub listed: Listed,
     pub moments: FourthMoments,
-    /// Used with [`Listed::Both`].
     pub blend: Blend,
 }
 
@@ -85,36 +102,34 @@ impl Scores {
     /// The sum of the scores' outer products, or `None` if too much of it cancels. The sandwich divides errors by
     /// `tolerance`, the least share of a column that the others leave.
     pub fn meat(&self, residual: &[f64], tolerance: f64) -> Option<Matrix> {
-        let (mut meat, mut sizes) = (Matrix::default(), vec![0.0; residual.len()]);
-        for (&length, moments) in &self.moments {
-            let weights = self.weights(residual, length as f64);
-            meat.merge(weights.sandwich(moments));
-            let roots: Vec<f64> = moments.diagonal().into_iter().map(f64::sqrt).collect();
-            for (row, size) in sizes.iter_mut().enumerate() {
-                *size +=
-                    weights.row(row).iter().zip(&roots).map(|(weight, root)| weight.abs() * root).sum::<f64>().powi(2);
-            }
+        let own = match self.listed {
+            Listed::Pooled => weights(residual, 0),
+            Listed::Within | Listed::Both => weights(residual, 1).scaled(self.blend.within.powi(2)),
+        };
+        let (mut meat, mut sizes) = (own.sandwich(&self.moments.whole), term_sizes(&own, &self.moments.whole));
+        for (&length, [across, between]) in self.moments.by_size.iter().filter(|_| self.listed == Listed::Both) {
+            let on_means = weights(residual, 0).scaled(length as f64 * self.blend.on_means(length as f64).powi(2));
+            meat.merge(own.times(across).times(&on_means.transposed()).plus_transpose());
+            meat.merge(on_means.sandwich(between));
+            sizes.merge(term_sizes(&on_means, between));
         }
         let is_sound = |(own, size): (&f64, f64)| own * tolerance >= UNCANCELLED * size;
         (meat.is_finite() && meat.diagonal().iter().zip(sizes).all(is_sound)).then_some(meat)
     }
+}
 
-    /// The matrix that turns `g_i` into the score of an individual with `length` rows.
-    fn weights(&self, residual: &[f64], length: f64) -> Matrix {
-        let from = |first: usize, factor: f64| {
-            let mut weights = Matrix::zeros(residual.len(), pairs(first, residual.len()).count());
-            for (column, (a, b)) in weights.columns_mut().zip(pairs(first, residual.len())) {
-                (column[a], column[b]) = (factor * residual[b], factor * residual[a]);
-            }
-            weights
-        };
-        match self.listed {
-            Listed::Within => from(1, 1.0),
-            Listed::Pooled => from(0, 1.0),
-            Listed::Both => {
-                let (within, between) = (self.blend.within.powi(2), length * self.blend.on_means(length).powi(2));
-                Matrix::beside(residual.len(), &[from(1, within), from(0, between)])
-            }
-        }
+/// The matrix that turns the listed products of the columns from `first` on into a score.
+fn weights(residual: &[f64], first: usize) -> Matrix {
+    let mut weights = Matrix::zeros(residual.len(), pairs(first, residual.len()).count());
+    for (column, (a, b)) in weights.columns_mut().zip(pairs(first, residual.len())) {
+        (column[a], column[b]) = (residual[b], residual[a]);
     }
+    weights
+}
+
+/// What the diagonal of `weights × moments × weights'` could be at most, if nothing cancelled.
+fn term_sizes(weights: &Matrix, moments: &Matrix) -> Vec<f64> {
+    let roots: Vec<f64> = moments.diagonal().into_iter().map(f64::sqrt).collect();
+    let size = |row: usize| weights.row(row).iter().zip(&roots).map(|(weight, root)| weight.abs() * root).sum::<f64>();
+    (0..weights.rows()).map(|row| size(row).powi(2)).collect()
 }

@@ -49,6 +49,11 @@ pub trait Pass: erased::Registered + Serialize + DeserializeOwned + Send + Sync 
 
     fn add(&self, sum: &mut Self::Sum, chunk: &Chunk) -> Result<()>;
 
+    /// A simpler pass whose sum this one's contains, bit for bit. At most one kind of pass may cover it.
+    fn covers(&self) -> Option<Self> {
+        None
+    }
+
     /// Called after each merge, to stop a sum that grows past what memory allows.
     fn check(&self, _total: &Self::Sum) -> Result<()> {
         Ok(())

@@ -1,5 +1,6 @@
 //! The passes that accumulate cross-products.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
@@ -95,16 +96,23 @@ impl Pass for SplitProducts {
     fn add(&self, sum: &mut PanelMoments, chunk: &Chunk) -> Result<()> {
         self.view.pieces(chunk, |mut frame, places| {
             let means = frame.demean();
-            let sizes = if self.by_size { by_size(&frame.rows) } else { Vec::new() };
-            let within = self.fourth.map(|listed| listed.add(&mut sum.fourth, &frame, &means, &sizes));
+            let classes = if self.by_size { SizeClass::all(&frame.rows) } else { Vec::new() };
+            let within = self.fourth.map(|listed| listed.add(&mut sum.fourth, &frame, &means, &classes));
             places.add_square(&mut sum.within, within.unwrap_or_else(|| frame.gram()));
-            match self.by_size {
-                true => add_by_size(&mut sum.by_size, &frame.rows, &means, &sizes, places),
-                false => sum.add_pooled(&frame.rows, &means, places),
+            for class in &classes {
+                places.add_square(sum.by_size.entry(class.size).or_default(), class.pick(&means).gram());
+            }
+            if !self.by_size {
+                sum.add_pooled(&frame.rows, &means, places);
             }
             Ok(())
         })?;
         self.check(sum)
+    }
+
+    fn covers(&self) -> Option<Self> {
+        let simpler = || Self { view: self.view.clone(), fourth: Some(Listed::Within), ..*self };
+        (self.fourth == Some(Listed::Both)).then(simpler)
     }
 
     fn check(&self, sum: &PanelMoments) -> Result<()> {
@@ -119,26 +127,28 @@ impl Pass for SplitProducts {
     }
 }
 
-/// The individuals, in classes that have one number of rows.
-fn by_size(rows: &Rows) -> Vec<Vec<usize>> {
-    let sizes: Vec<usize> = rows.blocks().map(|block| block.len()).collect();
-    let mut order: Vec<usize> = (0..sizes.len()).collect();
-    order.sort_by_key(|&individual| sizes[individual]);
-    order.chunk_by(|&a, &b| sizes[a] == sizes[b]).map(<[usize]>::to_vec).collect()
+/// A frame's individuals that have one number of rows.
+pub struct SizeClass {
+    pub size: u64,
+    members: Vec<usize>,
 }
 
-/// Adds the cross-products of `values`, which has a row for each individual, to the sum for each class's size.
-pub(super) fn add_by_size(
-    sums: &mut BTreeMap<u64, Matrix>,
-    rows: &Rows,
-    values: &Matrix,
-    classes: &[Vec<usize>],
-    places: &Places,
-) {
-    for class in classes {
-        let gram = if classes.len() == 1 { values.gram() } else { values.pick_rows(class).gram() };
-        let size = rows.offsets[class[0] + 1] - rows.offsets[class[0]];
-        places.add_square(sums.entry(size as u64).or_default(), gram);
+impl SizeClass {
+    fn all(rows: &Rows) -> Vec<Self> {
+        let sizes: Vec<u64> = rows.blocks().map(|block| block.len() as u64).collect();
+        let mut order: Vec<usize> = (0..sizes.len()).collect();
+        order.sort_by_key(|&individual| sizes[individual]);
+        let class = |members: &[usize]| Self { size: sizes[members[0]], members: members.to_vec() };
+        order.chunk_by(|&a, &b| sizes[a] == sizes[b]).map(class).collect()
+    }
+
+    /// The members' rows of a matrix that has one for each individual.
+    pub fn pick<'m>(&self, values: &'m Matrix) -> Cow<'m, Matrix> {
+        if self.members.len() == values.rows() {
+            Cow::Borrowed(values)
+        } else {
+            Cow::Owned(values.pick_rows(&self.members))
+        }
     }
 }
 
@@ -151,7 +161,7 @@ impl PanelMoments {
 
     /// The scores after `blend`, if the pass had fourth moments. `listed` is what it was asked for.
     pub fn scores(&self, listed: Listed, blend: Blend) -> Option<Scores> {
-        (!self.fourth.is_empty()).then(|| Scores { listed, moments: self.fourth.clone(), blend })
+        (self.fourth.whole.cols() > 0).then(|| Scores { listed, moments: self.fourth.clone(), blend })
     }
 
     /// `Σ weight(T) v̄ v̄'` over individuals. Needs the split by size.

@@ -133,10 +133,16 @@ fn run_distinct(runner: &dyn Runner, requests: &[Request]) -> Result<Sums> {
     let is_rivalled = |own: &Request| requests.iter().filter(|other| other.pass.name() == own.pass.name()).count() > 1;
     let (mut distinct, mut places) = (IndexMap::new(), Vec::new());
     for request in requests {
-        let content = if is_rivalled(request) { request.pass.encode()? } else { Vec::new() };
+        let covered = request.pass.encode_covered()?;
+        let covers_another = covered.is_some();
+        let own = || if is_rivalled(request) { request.pass.encode() } else { Ok(Vec::new()) };
+        let content = covered.map_or_else(own, Ok)?;
         let entry = distinct.entry((request.pass.name(), request.every, content));
         places.push(entry.index());
-        entry.or_insert_with(|| request.clone());
+        let serving = entry.or_insert_with(|| request.clone());
+        if covers_another {
+            *serving = request.clone();
+        }
     }
     let mut sums: Vec<_> = runner.run(&distinct.into_values().collect::<Vec<_>>())?.into_iter().map(Some).collect();
     let answer = |(index, request): (usize, &Request)| {

@@ -222,5 +222,7 @@ fn errors_from_one_pass_equal_those_from_the_residuals() {
         for name in (0..models.len()).map(|index| format!("m{index}")) {
             quick.ok().model(&name).assert_agrees(slow.ok().model(&name), 1e-10);
         }
+        // Among the others, `fe` is served by the richer pass of `re`.
+        assert!(models.len() == 1 || run("cluster", &models[..1]).0.ok().model("m0").0 == quick.model("m0").0);
     }
 }

@@ -90,7 +90,7 @@ fn first_pass(model: &Linear, data: &Data) -> Result<(Survey, Matrix, Option<Sco
         let (survey, gram) = blueprint.survey_with(data, |view| CrossProducts::new(data, view))?;
         return Ok((survey, gram, None));
     }
-    // In levels this is the pass of `re`, so a pipeline with both makes it once.
+    // In levels this is the pass of `re`, and it serves `fe` and `be` too, so a pipeline makes it once.
     let listed = if blueprint.sample.differenced { Listed::Pooled } else { Listed::Both };
     let (survey, moments) =
         blueprint.survey_with(data, |view| SplitProducts::new(data, view, false)?.listing(data, listed))?;
