@@ -199,7 +199,7 @@ fn an_exact_fit_is_warned_of() {
 /// Past one shard, errors clustered by id come from fourth moments; those by a copy of the id, from the residuals.
 #[test]
 fn errors_from_one_pass_equal_those_from_the_residuals() {
-    let (table, space) = (messy_panel(12_000, 12), Workspace::new());
+    let (table, space) = (messy_panel(22_000, 12), Workspace::new());
     let table = table.clone().with("copy", table.numbers("id"));
     let passes = || space.json("out/manifest.json")["panels"][0]["passes"].as_u64().unwrap();
     let run = |vcov: &str, models: &[&str]| {
