@@ -91,7 +91,14 @@ pub fn products(offsets: &[usize], values: &Matrix, first: usize) -> Matrix {
     sums
 }
 
-/// Repeats each block's value on all of its rows.
+/// Each block's value on all of its rows.
+pub fn repeated(offsets: &[usize], values: &[f64]) -> Vec<f64> {
+    let mut repeated = Vec::new();
+    spread(offsets, values, &mut repeated);
+    repeated
+}
+
+/// [`repeated`], into a buffer that serves many columns.
 pub fn spread(offsets: &[usize], values: &[f64], repeated: &mut Vec<f64>) {
     // Each block is written in whole strides, and the next one overwrites the excess.
     const STRIDE: usize = 12;

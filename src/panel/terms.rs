@@ -13,6 +13,7 @@ use super::program::Step;
 use super::reader::Reader;
 use super::rows::Group;
 use crate::error::Result;
+use crate::numeric::blocks::repeated;
 use crate::ordered::lock;
 use crate::pass::{blocks, earlier_rows};
 use crate::source::operator::{Batches, Operator, over};
@@ -115,7 +116,7 @@ impl Frame<'_> {
         let values = |step: usize| -> &[f64] { &self.values[step] };
         let computed = match step {
             Step::Carried(index) => return Ok(rows.columns[index].clone()),
-            Step::IdCodes => spread(offsets, survey.ids.codes(&self.reader.ids(&rows.ids), None)?),
+            Step::IdCodes => repeated(offsets, &survey.ids.codes(&self.reader.ids(&rows.ids), None)?),
             Step::TimeCodes => {
                 survey.periods.codes(&Keys::Words(bytemuck::cast_slice(&rows.periods).to_vec()), None)?
             }
@@ -135,8 +136,12 @@ impl Frame<'_> {
                     self.earlier.entry(distance).or_insert_with(|| earlier_rows(offsets, &rows.periods, distance));
                 earlier.iter().map(|row| row.map_or(f64::NAN, |row| inner[row as usize])).collect()
             }
-            Step::Mean(inner) => spread(offsets, blocks(offsets).map(|rows| mean(&values(inner)[rows]))),
-            Step::First(inner) => spread(offsets, blocks(offsets).map(|rows| values(inner)[rows.start])),
+            Step::Mean(inner) => {
+                repeated(offsets, &Vec::from_iter(blocks(offsets).map(|rows| mean(&values(inner)[rows]))))
+            }
+            Step::First(inner) => {
+                repeated(offsets, &Vec::from_iter(blocks(offsets).map(|rows| values(inner)[rows.start])))
+            }
         };
         Ok(computed.into())
     }
@@ -161,13 +166,6 @@ fn finite(mut results: Vec<f64>, left: &[f64], right: &[f64], failed: &mut u64) 
         *result = if result.is_finite() { *result } else { f64::NAN };
     }
     results
-}
-
-/// Repeats each individual's value on all of its rows.
-fn spread(offsets: &[usize], values: impl IntoIterator<Item = f64>) -> Vec<f64> {
-    let mut repeated = Vec::with_capacity(offsets[offsets.len() - 1]);
-    values.into_iter().zip(&offsets[1..]).for_each(|(value, end)| repeated.resize(*end, value));
-    repeated
 }
 
 /// Of the values that are there. Summing about the first keeps the digits of a large mean, and a constant's is exact.

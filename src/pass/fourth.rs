@@ -96,6 +96,7 @@ pub struct Scores {
     pub listed: Listed,
     pub moments: FourthMoments,
     pub blend: Blend,
+    pub individuals: f64,
 }
 
 impl Scores {

@@ -161,7 +161,13 @@ impl PanelMoments {
 
     /// The scores after `blend`, if the pass had fourth moments. `listed` is what it was asked for.
     pub fn scores(&self, listed: Listed, blend: Blend) -> Option<Scores> {
-        (self.fourth.whole.cols() > 0).then(|| Scores { listed, moments: self.fourth.clone(), blend })
+        let individuals = || self.between_individuals()[(0, 0)];
+        (self.fourth.whole.cols() > 0).then(|| Scores {
+            listed,
+            moments: self.fourth.clone(),
+            blend,
+            individuals: individuals(),
+        })
     }
 
     /// `Σ weight(T) v̄ v̄'` over individuals. Needs the split by size.

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::kernel::{pair, pairs};
 use crate::error::Result;
-use crate::numeric::{Matrix, vector};
+use crate::numeric::{Matrix, blocks, vector};
 use crate::pass::{Chunk, Frame, Rows, View, totals};
 
 /// How a model's responses and indices come from the data and the parameters.
@@ -127,9 +127,7 @@ impl Batch {
         if self.individuals.is_none() {
             return values.to_vec();
         }
-        let mut copies = vec![0.0; self.rows.len()];
-        self.rows.blocks().zip(values).for_each(|(block, value)| copies[block].fill(*value));
-        copies
+        blocks::repeated(&self.rows.offsets, values)
     }
 
     /// Each unit's gradient as a row, from the rows' derivatives in the indices from `skipped` on.

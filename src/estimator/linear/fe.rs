@@ -97,7 +97,7 @@ pub fn estimate(model: &Linear, data: &Data) -> Result<Estimated> {
     }
     let effects = census.individuals - f64::from(model.formula.intercept);
     let absorbed = Absorbed { residual: effects, nested: f64::from(!model.formula.intercept), crossed: effects };
-    let scores = moments.scores(Listed::Within, Blend::DEMEANED).zip(Some(census.individuals));
+    let scores = moments.scores(Listed::Within, Blend::DEMEANED);
     let estimation =
         Estimation { absorbed, scores, ..model.estimation(survey.view.then(Within), within_root(&moments)?, census.n) };
 

@@ -68,7 +68,7 @@ pub struct Estimated {
 /// Least squares on the model's rows as they are. `asymptotic` gives z statistics.
 pub fn estimate(model: &Linear, data: &Data, asymptotic: bool) -> Result<Estimated> {
     let (survey, gram, scores) = first_pass(model, data)?;
-    let (root, scores) = (Root::of(&gram, survey.census.weight)?, scores.zip(Some(survey.census.individuals)));
+    let root = Root::of(&gram, survey.census.weight)?;
     let estimation = Estimation { scores, ..model.estimation(survey.view.clone(), root, survey.census.n) };
     let (equation, mut fit) = (model.equation(&survey), model.start(data, &survey));
     let regression = instruments::regress(data, &estimation, &equation, &model.spec.constraints, &mut fit)?;

@@ -137,7 +137,6 @@ impl RandomEffects {
             (estimation, regression)
         } else {
             let scores = moments.scores(Listed::Both, quasi_demeaned).filter(|_| self.has_scores(data));
-            let scores = scores.zip(Some(survey.census.individuals));
             let estimation = Estimation { scores, ..blended(model, survey, moments, &[quasi_demeaned]) };
             let regression = instruments::regress(data, &estimation, &equation, &model.spec.constraints, fit)?;
             (estimation, regression)

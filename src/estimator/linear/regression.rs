@@ -26,8 +26,8 @@ pub struct Estimation {
     pub absorbed: Absorbed,
     pub vcov: Vcov,
     pub small_sample: bool,
-    /// The view's scores from fourth moments, with the number of individuals.
-    pub scores: Option<(Scores, f64)>,
+    /// The view's scores from fourth moments.
+    pub scores: Option<Scores>,
 }
 
 /// Degrees of freedom that the view's transformation has used up.
@@ -124,13 +124,13 @@ impl Estimation {
 
     /// The sums for clusters of individuals, if the fourth moments give them all accurately.
     fn without_a_pass(&self, data: &Data, solutions: &[Solution]) -> Option<Vec<MeatSum>> {
-        let (scores, individuals) = self.scores.as_ref().filter(|_| is_by_individual(&self.vcov, data.layout))?;
+        let scores = self.scores.as_ref().filter(|_| is_by_individual(&self.vcov, data.layout))?;
         let sum = |solution: &Solution| {
             let Problem { regressors, instruments, .. } = &solution.problem;
             // A constraint may leave the residuals a mean, which the moments within individuals do not see.
             let is_plain = solution.free() == regressors.len() as f64 && solution.is_accurate(&self.root);
             let meat = scores.meat(&solution.residual, regressors.tolerance.min(instruments.tolerance));
-            meat.filter(|_| is_plain).map(|meat| MeatSum::of_individuals(meat, *individuals))
+            meat.filter(|_| is_plain).map(|meat| MeatSum::of_individuals(meat, scores.individuals))
         };
         solutions.iter().map(sum).collect()
     }
