@@ -123,10 +123,11 @@ def same_as(job: Job, base: Job) -> Step:
 
 
 def discard(job: Job) -> Step:
-    """Frees the disk of a panel that no later task needs."""
+    """Frees the disk of a panel that no later task needs, once its runs are over."""
 
     def step(runner: Runner) -> Iterator[Check]:
-        runner.store.discard(job.panel)
+        if not runner.spent:
+            runner.store.discard(job.panel)
         yield from ()
 
     return step

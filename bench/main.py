@@ -15,7 +15,7 @@ from checks import Check
 from panels import Store
 from peers import PEERS
 from process import MACHINE_MEMORY, MB, Limits
-from runner import OURS, Runner
+from runner import OURS, REPEAT_BUDGET, Runner
 from tasks import GROUPS, TASKS
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -33,7 +33,7 @@ def parse() -> argparse.Namespace:
     add("tasks", nargs="*", metavar="TASK", help="tasks or groups of them (default: all)")
     add("--peers", help=f"all, none, or some of {','.join(PEERS)} (default: each task's usual ones)")
     add("--scale", type=float, default=1.0, help="multiplies the size of every panel")
-    add("--repeats", type=int, default=3, help="runs of which the fastest counts; slow ones are not repeated")
+    add("--repeats", type=int, default=7, help="rounds, of which the fastest counts; slow runs sit out")
     add("--timeout", type=float, default=240.0, help="seconds after which a peer is stopped")
     add("--max-memory", type=int, default=MACHINE_MEMORY * 3 // 4 // MB, help="MB at which a program is stopped")
     add("--binary", type=Path, help="the panelmill to measure (default: builds the release profile)")
@@ -57,19 +57,27 @@ def main() -> int:
     options = parse()
     store = Store((options.binary or build()).resolve(), options.data_dir.resolve(), options.scale)
     store.folder.mkdir(parents=True, exist_ok=True)
-    runner = Runner(store, Limits(options.timeout, options.max_memory * MB), options.repeats, options.peers)
+    runner = Runner(store, Limits(options.timeout, options.max_memory * MB), options.peers)
     setting = (
         f"Machine: {report.machine()}. Versions: {report.versions(store.binary)}.\n\n"
-        f"Each time is the fastest of up to {options.repeats} runs, with the files in the page cache. panelmill's is "
-        "that of its whole process. A peer's leaves out Python's start and imports, and gretl's is its estimation "
-        "alone. The floor is a bare DataFusion scan of the same columns."
+        f"Each time is the fastest of up to {options.repeats} runs, with the files in the page cache. The programs "
+        f"take turns, and one sits out once it has had {REPEAT_BUDGET:.0f} s. panelmill's time is that of its whole "
+        "process. A peer's leaves out Python's start and imports, and gretl's is its estimation alone. The floor is a "
+        "bare DataFusion scan of the same columns."
     )
     checks: list[Check] = []
-    for task in options.tasks:
-        checks += [check for step in TASKS[task] for check in step(runner)]
-        # Written after each task, so that an interrupted run keeps what it has.
-        (store.folder / "report.md").write_text(report.markdown(setting, checks, runner.results))
-        (store.folder / "chart.svg").write_text(report.chart(runner.results))
+    for group in GROUPS.values():
+        steps = [step for task, steps in group.items() if task in options.tasks for step in steps]
+        for _ in range(options.repeats):
+            runner.next_round()
+            for step in steps:
+                list(step(runner))
+        runner.settle()
+        checks += [check for step in steps for check in step(runner)]
+        # Written after each group, so that an interrupted run keeps what it has.
+        if steps:
+            (store.folder / "report.md").write_text(report.markdown(setting, checks, runner.results))
+            (store.folder / "chart.svg").write_text(report.chart(runner.results))
     print(report.markdown(setting, checks, runner.results), end="")
     failed = any(programs[OURS].failure for programs in runner.results.values() if OURS in programs)
     return int(failed or any(check.about_answers and not check.met for check in checks))

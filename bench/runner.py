@@ -1,10 +1,9 @@
-"""Runs jobs with panelmill and its peers, each once, and remembers what they measured."""
+"""Runs jobs with panelmill and its peers, each once a round, and remembers what they measured."""
 
 import json
 import math
 import shutil
 import sys
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from process import MB, Limits, measure
 
 OURS = "panelmill"
 # A program is not repeated once its runs of a job have taken this many seconds.
-REPEAT_BUDGET = 8.0
+REPEAT_BUDGET = 20.0
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,10 @@ class Result:
     results_json: str = ""
     failure: str | None = None
 
+    def or_better(self, earlier: "Result") -> "Result":
+        fastest = earlier if earlier.seconds < self.seconds else self
+        return replace(fastest, peak=max(self.peak, earlier.peak))
+
     def distance(self, other: "Result") -> tuple[float, float]:
         """The largest relative differences from another result: in its estimates, and in its standard errors."""
         if not other.terms or not other.terms.keys() <= self.terms.keys():
@@ -78,29 +81,32 @@ class Result:
 class Runner:
     store: Store
     limits: Limits
-    repeats: int
     peers: list[str] | None  # None leaves the choice to each task
     results: dict[str, dict[str, Result]] = field(default_factory=dict)  # by job title and program
+    spent: dict[tuple[str, str], float] = field(default_factory=dict)  # seconds, for those that may still be repeated
+    due: set[tuple[str, str]] = field(default_factory=set)
+
+    def next_round(self) -> None:
+        """Programs take turns, so that a busy spell of the machine does not fall on one side of a ratio."""
+        self.due = {key for key, seconds in self.spent.items() if seconds < REPEAT_BUDGET}
+
+    def settle(self) -> None:
+        """Makes the results so far final."""
+        self.spent, self.due = {}, set()
 
     def result(self, job: Job, program: str = OURS) -> Result:
-        known = self.results.setdefault(job.title, {})
-        if program not in known:
+        known, key = self.results.setdefault(job.title, {}), (job.title, program)
+        if program not in known or key in self.due:
+            self.due.discard(key)
             # gretl reads no Parquet; the same seed gives it the same rows as CSV.
             data = self.store.get(replace(job.panel, extension="csv") if program == "gretl" else job.panel)
             data.warm()
-            result = self.best(lambda: self.ours(job, data) if program == OURS else self.peer(program, job, data))
+            result = self.ours(job, data) if program == OURS else self.peer(program, job, data)
             figures = result.failure or f"{result.seconds:.2f} s, {result.peak // MB:,} MB"
             print(f"{job.title} · {program}: {figures}", file=sys.stderr)
-            known[program] = result
+            self.spent[key] = self.spent.get(key, 0.0) + result.seconds
+            known[program] = result.or_better(known.get(program, result))
         return known[program]
-
-    def best(self, run: Callable[[], Result]) -> Result:
-        runs = [run()]
-        while len(runs) < self.repeats and sum(result.seconds for result in runs) < REPEAT_BUDGET:
-            runs.append(run())
-        if runs[-1].failure:
-            return runs[-1]
-        return replace(min(runs, key=lambda result: result.seconds), peak=max(result.peak for result in runs))
 
     def ours(self, job: Job, data: Data) -> Result:
         folder = self.store.folder
