@@ -37,9 +37,11 @@ mod pass;
 mod pipeline;
 mod resources;
 pub mod results;
+mod shelf;
 mod simulate;
 mod source;
 mod spec;
+mod store;
 
 pub use error::{Error, ErrorKind, Result};
 pub use pipeline::{Outcome, Overrides, Pipeline, RunOptions};

@@ -3,13 +3,17 @@
 use std::fs;
 use std::path::Path;
 
+use serde::{Deserialize, Serialize};
+
+use crate::error::bail;
+
 const MIB: usize = 1 << 20;
 
 /// Splits the limit among cached rows, the workers' buffers and the models' state.
 ///
 /// The two working shares have a floor, so that a tiny limit still runs; the floors fit within the fixed
 /// overhead that the manual allows on top of the limit.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Budget {
     pub limit: usize,
 }
@@ -31,6 +35,15 @@ impl Budget {
 
     pub fn state(self) -> usize {
         (self.limit / 2).max(32 * MIB)
+    }
+
+    /// Refuses a model whose state `what` takes too much, with the size and `mend`.
+    pub fn admit(self, bytes: usize, what: &str, mend: &str) -> crate::error::Result<()> {
+        if bytes > self.state() {
+            let (needed, limit) = (format_size(bytes), format_size(bytes.saturating_mul(2).saturating_add(MIB)));
+            bail!(Model, "{what} would take {needed} of memory; {mend}, or raise --memory-limit to {limit}");
+        }
+        Ok(())
     }
 }
 

@@ -1,22 +1,23 @@
 //! The run's own side of the cluster: it has the panel grouped, and then serves each scan with one job.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::de::DeserializeOwned;
-
 use super::address::SchedulerUrl;
 use super::client::Client;
-use super::codec::Envelope;
-use super::job::{self, Job, Notices, Order, Parcel, Recipe, Summed, Surveyed, Work, Written};
+use super::job::{self, EVERY_SHARD, Notices, Order, Parcel, Recipe, Summed, Surveyed, Work, Written};
+use super::jobs::{INLINE_BYTES, Jobs};
 use super::scratch::{Scratch, Tenancy};
 use super::{node, shards};
 use crate::error::{Error, Result, bail, internal};
+use crate::output::saved::{Joiner, Saving};
+use crate::panel::arrangement::Arrangement;
 use crate::panel::blueprint::Blueprint;
 use crate::panel::reader::Reader;
-use crate::panel::survey::{Arrangement, Findings};
-use crate::panel::{Panel, PanelRequest, Plan};
+use crate::panel::survey::Findings;
+use crate::panel::{Panel, PanelRequest};
 use crate::pass::runner::{self, Request, Runner, Shards, Sums};
 use crate::pipeline::engine::{Engine, Served};
 use crate::resources::Resources;
@@ -24,17 +25,11 @@ use crate::source::storage::Location;
 use crate::source::{InputFile, Source};
 use crate::spec::Spec;
 
-/// The most rows in a task: a second or so of work, and little to redo or to hold.
-const TASK_ROWS: usize = 1 << 22;
-/// The most that one message holds, and that all the replies to a job hold together.
-const INLINE_BYTES: usize = 128 << 10;
-const REPLIES_BYTES: usize = 64 << 20;
-
 struct Cluster<'a> {
-    client: Client,
-    shared: Location,
+    jobs: Jobs,
     spec: &'a Spec,
-    resources: &'a Resources,
+    groupings: Cell<usize>,
+    _tenancy: Tenancy,
 }
 
 /// Fails unless the cluster is there, of this build, and has an executor.
@@ -55,17 +50,24 @@ pub fn connect<'a>(
     let client = Client::new(url)?;
     client.await_scheduler(Duration::ZERO)?;
     client.await_executor()?;
-    Ok(Box::new(Cluster { client, shared, spec, resources }))
+    let (scratch, _tenancy) = Scratch::create(&shared)?;
+    let jobs = Jobs { client: Arc::new(client), resources: resources.clone(), scratch, rows: 0 };
+    Ok(Box::new(Cluster { jobs, spec, groupings: Cell::new(0), _tenancy }))
 }
 
 impl Engine for Cluster<'_> {
+    fn adopt(&self, source: Source) -> Result<Source> {
+        let (data, derive) = (self.spec.data.clone(), self.spec.derive.clone());
+        self.jobs.scratch.store(job::RECIPE, &Recipe { data, derive, stamp: source.stamp() })?;
+        Ok(source.delegating(Arc::new(self.jobs.clone())))
+    }
+
     fn serve<'a>(&'a self, source: &Source, request: &PanelRequest) -> Result<Box<dyn Served + 'a>> {
         let blueprint = Blueprint::new(source, request)?;
-        let (scratch, tenancy) = Scratch::create(&self.shared)?;
-        let (data, derive) = (self.spec.data.clone(), self.spec.derive.clone());
-        scratch.store(job::RECIPE, &Recipe { data, derive, request: request.clone(), stamp: source.stamp() })?;
+        let scratch = self.jobs.scratch.below(&format!("grouping{}", self.groupings.replace(self.groupings.get() + 1)));
+        scratch.store(job::REQUEST, request)?;
         let (rows, files) = (blueprint.extent.rows(), blueprint.selection.file_count());
-        let jobs = Jobs { client: &self.client, resources: self.resources, scratch, rows };
+        let jobs = Jobs { scratch, rows, ..self.jobs.clone() };
 
         let (reader, notices) = jobs.survey(blueprint)?;
         jobs.scratch.store(job::SURVEY, &reader.survey)?;
@@ -74,19 +76,11 @@ impl Engine for Cluster<'_> {
         jobs.scratch.store(job::CATALOGUE, &written)?;
         let panel = shards::panel(&jobs.scratch, &Arc::new(reader), written);
         panel.confirm()?;
-        Ok(Box::new(SharedPanel { jobs, panel, files, _tenancy: tenancy }))
+        Ok(Box::new(SharedPanel { jobs, panel, files }))
     }
 }
 
-/// The jobs on one panel.
-struct Jobs<'a> {
-    client: &'a Client,
-    resources: &'a Resources,
-    scratch: Scratch,
-    rows: usize,
-}
-
-impl Jobs<'_> {
+impl Jobs {
     fn survey(&self, blueprint: Blueprint) -> Result<(Reader, Notices)> {
         let (budget, mut findings, mut notices) = (self.resources.budget, Findings::default(), Notices::new());
         let stretches = Vec::from_iter(0..blueprint.extent.stretches().len());
@@ -99,8 +93,8 @@ impl Jobs<'_> {
 
     fn group(&self, reader: &Reader) -> Result<Written> {
         let (shards, stretches) = (reader.survey.shards(), reader.blueprint.extent.stretches().len());
-        let is_ordered = matches!(reader.survey.arrangement, Arrangement::Ordered { .. });
-        let plan = if is_ordered {
+        let is_in_place = matches!(reader.survey.arrangement, Arrangement::InPlace { .. });
+        let plan = if is_in_place {
             self.stage(Work::Copy, &Vec::from_iter(0..shards))?
         } else {
             let pages = self.stage(Work::Deal, &Vec::from_iter(0..stretches))?;
@@ -110,7 +104,7 @@ impl Jobs<'_> {
         for (_, parcel) in self.submit("grouping", &plan)? {
             all.merge(parcel.unpack(&self.scratch)?);
         }
-        let is_whole = match is_ordered {
+        let is_whole = match is_in_place {
             true => all.files.len() == shards,
             false => (all.stretches_dealt, all.rows_dealt) == (stretches, all.census.rows()),
         };
@@ -120,83 +114,60 @@ impl Jobs<'_> {
         all.census.complete(reader);
         Ok(all)
     }
-
-    /// Runs a job with a reply for each of the ascending `keys`, and hands those to `take` in order.
-    fn for_each<T: DeserializeOwned>(
-        &self,
-        task: &str,
-        work: Work,
-        keys: &[usize],
-        mut take: impl FnMut(T) -> Result<()>,
-    ) -> Result<()> {
-        if keys.is_empty() {
-            return Ok(());
-        }
-        let has_stored_order = matches!(work, Work::Sum(Parcel::Stored(_)));
-        let replies = self.submit(task, &self.stage(work, keys)?)?;
-        if !replies.iter().map(|(key, _)| *key as usize).eq(keys.iter().copied()) {
-            return Err(internal("the cluster lost or repeated a reply"));
-        }
-        replies.iter().try_for_each(|(_, parcel)| take(parcel.unpack(&self.scratch)?))?;
-        if has_stored_order || replies.iter().any(|(_, parcel)| matches!(parcel, Parcel::Stored(_))) {
-            self.scratch.clear(Parcel::FOLDER)?;
-        }
-        Ok(())
-    }
-
-    /// The replies, by key.
-    fn submit(&self, task: &str, plan: &Plan) -> Result<Vec<(u64, Parcel)>> {
-        self.resources.progress.begin(&format!("{task} on the cluster"), 1);
-        let replies = self.client.run(plan);
-        self.resources.progress.end();
-        let mut replies = replies?;
-        replies.sort_by_key(|(key, _)| *key);
-        replies.into_iter().map(|(key, bytes)| Ok((key, job::decode(&bytes)?))).collect()
-    }
-
-    fn stage(&self, work: Work, keys: &[usize]) -> Result<Plan> {
-        self.node(work, keys.len(), node::keys(keys, self.tasks(keys.len()))?)
-    }
-
-    fn node(&self, work: Work, replies: usize, input: Plan) -> Result<Plan> {
-        let inline_bytes = INLINE_BYTES.min(REPLIES_BYTES / replies.max(1));
-        Envelope::plan(Some(&Job { scratch: self.scratch.clone(), work, inline_bytes }), input)
-    }
-
-    /// Two for each slot, so that a slow executor holds up less of the job. The split changes no result.
-    fn tasks(&self, keys: usize) -> usize {
-        (2 * self.client.slots()).max(self.rows.div_ceil(TASK_ROWS)).min(keys).max(1)
-    }
 }
 
-struct SharedPanel<'a> {
-    jobs: Jobs<'a>,
-    /// Its rows are read here only to be saved.
+struct SharedPanel {
+    jobs: Jobs,
+    /// Describes the rows, which this process never reads.
     panel: Panel,
     files: usize,
-    _tenancy: Tenancy,
 }
 
-impl Runner for SharedPanel<'_> {
-    fn run(&self, requests: &[Request]) -> Result<Sums> {
-        let orders: Vec<Order> = requests.iter().map(Order::of).collect::<Result<_>>()?;
-        let work = Work::Sum(Parcel::pack(&orders, &self.jobs.scratch, INLINE_BYTES)?);
-        let is_read = |shard: &usize| requests.iter().any(|request| shard.is_multiple_of(request.every));
+impl SharedPanel {
+    /// One job, with a reply for each key.
+    fn sum(&self, requests: &[Request], keys: &[usize]) -> Result<Sums> {
         let mut totals = runner::start(requests);
-        let shards: Vec<usize> = (0..self.panel.count()).filter(is_read).collect();
-        self.jobs.for_each("estimating", work, &shards, |Summed { sums, failures }| {
-            let later = requests.iter().zip(sums).map(|(request, sum)| request.pass.decode_sum(&sum?.0));
-            runner::merge(requests, &mut totals, later.collect());
-            self.panel.add_failures(failures);
-            Ok(())
-        })?;
+        if !requests.is_empty() {
+            let orders: Vec<Order> = requests.iter().map(Order::of).collect::<Result<_>>()?;
+            let work = Work::Sum(Parcel::pack(&orders, &self.jobs.scratch, INLINE_BYTES)?);
+            self.jobs.for_each("estimating", work, keys, |Summed { sums, failures }| {
+                let later = requests.iter().zip(sums).map(|(request, sum)| request.pass.decode_sum(&sum?.0));
+                runner::merge(requests, &mut totals, later.collect());
+                self.panel.add_failures(failures);
+                Ok(())
+            })?;
+        }
         Ok(totals)
     }
 }
 
-impl Served for SharedPanel<'_> {
+impl Drop for SharedPanel {
+    /// Makes room for the next grouping. What is left goes with the run's folder.
+    fn drop(&mut self) {
+        let _ = self.jobs.scratch.clear();
+    }
+}
+
+impl Runner for SharedPanel {
+    fn run(&self, requests: &[Request]) -> Result<Sums> {
+        let (joint, apart): (Vec<_>, Vec<_>) = requests.iter().cloned().partition(|request| request.pass.holds_rows());
+        let is_read = |shard: &usize| apart.iter().any(|request| request.reach.chunks(*shard) > 0);
+        let shards: Vec<usize> = (0..self.panel.count()).filter(is_read).collect();
+        let mut sums = [self.sum(&apart, &shards)?, self.sum(&joint, &[EVERY_SHARD])?].map(Vec::into_iter);
+        Ok(requests.iter().filter_map(|request| sums[usize::from(request.pass.holds_rows())].next()).collect())
+    }
+}
+
+impl Served for SharedPanel {
     fn panel(&self) -> &Panel {
         &self.panel
+    }
+
+    fn save(&self, savings: &[Saving], join: &mut Joiner) -> Result<()> {
+        let work = Work::Save(Parcel::pack(&savings, &self.jobs.scratch, INLINE_BYTES)?);
+        let (shards, shelf) = (Vec::from_iter(0..self.panel.count()), self.jobs.scratch.below(job::SAVED));
+        self.jobs.for_each("saving", work, &shards, |pieces| join(&shelf, pieces))?;
+        shelf.clear()
     }
 
     fn inputs(&self) -> Result<Vec<InputFile>> {

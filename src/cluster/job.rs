@@ -8,26 +8,30 @@ use serde::{Deserialize, Serialize};
 
 use super::scratch::Scratch;
 use crate::error::{Result, internal};
-use crate::panel::PanelRequest;
 use crate::panel::census::Census;
 use crate::panel::survey::Findings;
 use crate::panel::terms::Failures;
 use crate::pass::erased;
-use crate::pass::runner::Request;
+use crate::pass::runner::{Reach, Request};
+use crate::shelf::{Shelf, Ticket};
 use crate::source::Wanted;
+use crate::source::errand::Errand;
 use crate::spec::data::DataSpec;
 
-/// Files of the scratch folder that the driver writes once, each before the first job that needs it.
+/// Files of the scratch folder that the driver writes once, each before the first job that needs it. The recipe
+/// lies in the run's folder, and the others in that of a grouping.
 pub const RECIPE: &str = "recipe";
+pub const REQUEST: &str = "request";
 pub const SURVEY: &str = "survey";
 pub const CATALOGUE: &str = "catalogue";
+/// The folder for the pieces of saved files.
+pub const SAVED: &str = "saved";
 
 /// All that an executor needs to open the source as the driver did.
 #[derive(Serialize, Deserialize)]
 pub struct Recipe {
     pub data: DataSpec,
     pub derive: IndexMap<String, String>,
-    pub request: PanelRequest,
     /// Of the files' names, sizes and versions.
     pub stamp: u128,
 }
@@ -43,22 +47,29 @@ pub struct Job {
 /// What a task does with the keys that it is given.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Work {
+    /// Replies to each key with the outcome of [`Source::attend`](crate::source::Source::attend).
+    Errand(Errand),
     /// Replies to each stretch with [`Surveyed`].
     Survey,
-    /// Writes shards of files that are ordered by id, and replies once with [`Written`].
+    /// Writes shards that can be read in place, and replies once with [`Written`].
     Copy,
     /// Sends the rows of stretches on as pages, keyed by bucket, and then a [`Written`] that counts them.
     Deal,
     /// Sorts and writes the buckets that the shuffle brings, and replies once with [`Written`].
     Gather,
-    /// Replies to each shard with [`Summed`]. The parcel holds a list of [`Order`]s.
+    /// Replies to each shard, or to [`EVERY_SHARD`], with [`Summed`]. The parcel holds a list of [`Order`]s.
     Sum(Parcel),
+    /// Replies to each shard with its [`Encoded`](crate::output::saved::Encoded) pieces. The parcel holds the savings.
+    Save(Parcel),
     /// Replies to each file with its [`InputFile`](crate::source::InputFile).
     Fingerprint,
 }
 
 /// The key of a reply that is about a whole task.
 pub const WHOLE_TASK: u64 = u64::MAX;
+
+/// The key that gives one task all the shards.
+pub const EVERY_SHARD: usize = usize::MAX;
 
 pub type Notices = Vec<(Wanted, String)>;
 
@@ -103,19 +114,19 @@ pub struct Order {
     name: String,
     pass: Bytes,
     slots: Vec<usize>,
-    every: usize,
+    reach: Reach,
     bytes: usize,
 }
 
 impl Order {
-    pub fn of(Request { pass, slots, every, bytes }: &Request) -> Result<Self> {
+    pub fn of(Request { pass, slots, reach, bytes }: &Request) -> Result<Self> {
         let (name, pass) = (pass.name().to_owned(), Bytes(pass.encode()?));
-        Ok(Self { name, pass, slots: slots.clone(), every: *every, bytes: *bytes })
+        Ok(Self { name, pass, slots: slots.clone(), reach: *reach, bytes: *bytes })
     }
 
     pub fn into_request(self) -> Result<Request> {
-        let Self { name, pass, slots, every, bytes } = self;
-        Ok(Request { pass: erased::decode(&name, &pass.0)?, slots, every, bytes })
+        let Self { name, pass, slots, reach, bytes } = self;
+        Ok(Request { pass: erased::decode(&name, &pass.0)?, slots, reach, bytes })
     }
 }
 
@@ -123,7 +134,7 @@ impl Order {
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Parcel {
     Inline(Bytes),
-    Stored(String),
+    Stored(Ticket),
 }
 
 impl Parcel {
@@ -134,15 +145,13 @@ impl Parcel {
         if bytes.len() <= inline_bytes {
             return Ok(Self::Inline(Bytes(bytes)));
         }
-        // Named by its content, so that a task which runs twice does no harm.
-        let name = format!("{}/{:032x}", Self::FOLDER, xxhash_rust::xxh3::xxh3_128(&bytes));
-        scratch.put(&name, bytes).map(|()| Self::Stored(name))
+        scratch.below(Self::FOLDER).put(bytes).map(Self::Stored)
     }
 
     pub fn unpack<T: DeserializeOwned>(&self, scratch: &Scratch) -> Result<T> {
         match self {
             Self::Inline(bytes) => decode(&bytes.0),
-            Self::Stored(name) => scratch.load(name),
+            Self::Stored(ticket) => decode(&scratch.below(Self::FOLDER).get_all(*ticket)?),
         }
     }
 }

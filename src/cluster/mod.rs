@@ -3,10 +3,12 @@
 //! The [`driver`] submits one [`job`] after another. Each is a plan of [`node`]s, whose tasks a [`worker`] does:
 //!
 //! ```text
+//! errands:        text files, parts → parse, read the time → what their values show
 //! survey:         stretches → survey → findings
-//! ordered by id:  shards    → copy ────────────────────────────┬→ shards in the scratch folder
+//! read in place:  shards    → copy ──────────────────────────────┬→ shards in the scratch folder
 //! any order:      stretches → deal → Ballista's shuffle → gather ┘
 //! each pass:      shards    → sum → partial sums, merged by the driver in shard order
+//! `save`:         shards    → save → pieces of Parquet, joined by the driver
 //! ```
 //!
 //! Shards and chunks are those of a run on one machine, so the results are the same to the byte.
@@ -15,7 +17,9 @@ mod address;
 mod client;
 mod codec;
 mod driver;
+mod errands;
 mod job;
+mod jobs;
 mod node;
 mod roles;
 mod scratch;

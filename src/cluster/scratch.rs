@@ -1,10 +1,12 @@
 //! A run's own folder in the shared storage, and the lease that tells whether the run is still alive.
 
+use std::ops::Range;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
+use arrow::buffer::Buffer;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +14,7 @@ use super::job::{decode, encode};
 use crate::cleanup::Cleanup;
 use crate::error::{Error, Result, bail, fault};
 use crate::ordered::lock;
+use crate::shelf::{Shelf, Ticket};
 use crate::source::storage::Location;
 
 const PREFIX: &str = "panelmill-run-";
@@ -21,7 +24,12 @@ const RENEWAL: Duration = Duration::from_secs(60);
 const EXPIRY: Duration = Duration::from_secs(3_600);
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Scratch(Location);
+pub struct Scratch {
+    /// The run's folder, which holds the lease.
+    root: Location,
+    /// Where this one's files go: there, or in a folder below.
+    folder: Location,
+}
 
 /// Keeps a scratch folder alive, and removes it when dropped or on a signal.
 pub struct Tenancy {
@@ -42,7 +50,7 @@ impl Scratch {
     pub fn create(shared: &Location) -> Result<(Self, Tenancy)> {
         remove_abandoned(shared);
         let name = format!("{PREFIX}{:016x}", std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ()));
-        let (scratch, is_open) = (Self(shared.join(&name)), Arc::new(Mutex::new(true)));
+        let (scratch, is_open) = (Self::at(shared.join(&name)), Arc::new(Mutex::new(true)));
         scratch.renew()?;
         let (closing, flag) = (scratch.clone(), Arc::clone(&is_open));
         let cleanup = Cleanup::new(move || {
@@ -61,21 +69,33 @@ impl Scratch {
         Ok((scratch, Tenancy { _cleanup: cleanup, _renewals: sender }))
     }
 
+    fn at(root: Location) -> Self {
+        Self { folder: root.clone(), root }
+    }
+
+    pub fn root(&self) -> Self {
+        Self::at(self.root.clone())
+    }
+
+    pub fn below(&self, name: &str) -> Self {
+        Self { root: self.root.clone(), folder: self.folder.join(name) }
+    }
+
     fn renew(&self) -> Result<()> {
         let lease = Lease { renewed: SystemTime::now(), system: system(), process: std::process::id() };
-        self.put(LEASE, serde_json::to_vec(&lease).unwrap_or_default())
+        self.write(LEASE, serde_json::to_vec(&lease).unwrap_or_default())
     }
 
     /// Twice, since a task may add a file until it sees that the lease has gone.
     fn remove(&self) {
-        let _ = self.0.delete_all();
-        if let Err(cause) = self.0.delete_all() {
-            tracing::warn!("cannot remove {}, which may hold rows of the data: {cause}", self.0);
+        let _ = self.root.delete_all();
+        if let Err(cause) = self.root.delete_all() {
+            tracing::warn!("cannot remove {}, which may hold rows of the data: {cause}", self.root);
         }
     }
 
     pub fn is_leased(&self) -> Result<bool> {
-        Ok(self.0.join(LEASE).find().map_err(|cause| self.error(cause))?.is_some())
+        Ok(self.root.join(LEASE).find().map_err(|cause| self.error(cause))?.is_some())
     }
 
     /// Does an executor's task. If the run ends meanwhile, what the task has written is removed.
@@ -84,42 +104,59 @@ impl Scratch {
             bail!(
                 System,
                 "an executor cannot see {}; --spill-dir must be storage that all machines share under one name",
-                self.0
+                self.root
             );
         }
         let outcome = task();
         if !self.is_leased()? {
             self.remove();
-            bail!(System, "{} was removed during the run", self.0);
+            bail!(System, "{} was removed during the run", self.root);
         }
         outcome
     }
 
-    pub fn put(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
-        self.0.join(name).put(bytes.into()).map_err(|cause| self.error(cause))
+    pub fn write(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
+        self.folder.join(name).put(bytes.into()).map_err(|cause| self.error(cause))
     }
 
-    pub fn get(&self, name: &str, length: u64) -> Result<bytes::Bytes> {
-        self.0.join(name).get(0..length).map_err(|cause| self.error(cause))
+    pub fn read(&self, name: &str, bytes: Range<usize>) -> Result<bytes::Bytes> {
+        self.folder.join(name).get(bytes.start as u64..bytes.end as u64).map_err(|cause| self.error(cause))
     }
 
     pub fn store(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        self.put(name, encode(value)?)
+        self.write(name, encode(value)?)
     }
 
     pub fn load<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
-        let found = self.0.join(name).find().map_err(|cause| self.error(cause))?;
+        let found = self.folder.join(name).find().map_err(|cause| self.error(cause))?;
         let file = found.ok_or_else(|| self.error(io::Error::other(format!("`{name}` is missing"))))?;
-        decode(&self.get(name, file.bytes)?)
+        decode(&self.read(name, 0..file.bytes as usize)?)
     }
 
-    pub fn clear(&self, folder: &str) -> Result<()> {
-        self.0.join(folder).delete_all().map_err(|cause| self.error(cause))
+    /// Removes the files of a folder [below](Self::below) the run's.
+    pub fn clear(&self) -> Result<()> {
+        self.folder.delete_all().map_err(|cause| self.error(cause))
     }
 
     fn error(&self, cause: io::Error) -> Error {
         let mend = "Check that --spill-dir has room, and that the run and the executors may all write to it";
-        fault!(System, "cannot use the shared folder {}: {cause}. {mend}", self.0)
+        fault!(System, "cannot use the shared folder {}: {cause}. {mend}", self.root)
+    }
+}
+
+/// Bytes are named by their content, so that a task which runs twice does no harm.
+impl Shelf for Scratch {
+    fn put(&self, bytes: Vec<u8>) -> Result<Ticket> {
+        let ticket = Ticket { place: xxhash_rust::xxh3::xxh3_128(&bytes), bytes: bytes.len() };
+        self.write(&format!("{:032x}", ticket.place), bytes).map(|()| ticket)
+    }
+
+    /// In one request, which in S3 costs more than the bytes between the parts.
+    fn get(&self, ticket: Ticket, parts: &[Range<usize>]) -> Result<Vec<Buffer>> {
+        let start = parts.iter().map(|part| part.start).min().unwrap_or(0);
+        let span =
+            self.read(&format!("{:032x}", ticket.place), start..parts.iter().fold(start, |end, it| end.max(it.end)))?;
+        Ok(parts.iter().map(|part| span.slice(part.start - start..part.end - start).into()).collect())
     }
 }
 
@@ -151,7 +188,7 @@ fn remove_abandoned(shared: &Location) {
         if let Some(folder) = path.parent().filter(is_ours)
             && lease.is_some_and(|lease| lease.is_abandoned())
         {
-            Scratch(Location::parse(folder)).remove();
+            Scratch::at(Location::parse(folder)).remove();
         }
     }
 }

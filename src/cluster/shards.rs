@@ -10,9 +10,9 @@ use crate::error::Result;
 use crate::panel::census::Census;
 use crate::panel::reader::Reader;
 use crate::panel::rows::{Group, Shape};
-use crate::panel::store::aligned;
 use crate::panel::{Grouping, Panel, Plan};
 use crate::source::operator::{Batches, Operator, batches, leaf};
+use crate::store::aligned;
 
 /// Large enough to hide a request's delay, and small enough to be read whole.
 const FILE_BYTES: usize = 8 << 20;
@@ -34,7 +34,7 @@ pub fn write(scratch: &Scratch, reader: &Reader, shard: usize, groups: &Plan, wr
         if bytes.len() >= FILE_BYTES / 8 * 7 || groups.peek().is_none() {
             let name = file_name(shard, sizes.len());
             sizes.push(bytes.len() as u64);
-            scratch.put(&name, std::mem::take(&mut bytes))?;
+            scratch.write(&name, std::mem::take(&mut bytes))?;
         }
     }
     written.files.insert(shard, sizes);
@@ -62,8 +62,9 @@ impl Grouping for Stored {
         Ok(leaf(Load { scratch, shard, files: self.files[shard].clone(), needed: needed.to_vec(), schema }, 1))
     }
 
-    fn worker_bytes(&self) -> usize {
-        3 * self.files.iter().flatten().fold(FILE_BYTES, |largest, bytes| largest.max(*bytes as usize))
+    /// A task reads one shard at a time.
+    fn workers(&self) -> usize {
+        1
     }
 
     fn spilled_bytes(&self) -> u64 {
@@ -81,7 +82,7 @@ struct Load {
 
 impl Load {
     fn groups_in(&self, file: usize) -> Result<Vec<Group>> {
-        let mut rest = aligned(self.scratch.get(&file_name(self.shard, file), self.files[file])?);
+        let mut rest = aligned(self.scratch.read(&file_name(self.shard, file), 0..self.files[file] as usize)?);
         let mut groups = Vec::new();
         while !rest.is_empty() {
             let shape = Shape(bytemuck::pod_read_unaligned(&rest[..size_of::<Shape>()]));

@@ -7,24 +7,30 @@ use std::time::Instant;
 use serde::Serialize;
 
 use super::codec::{Envelope, require_build};
-use super::job::{self, Job, Order, Parcel, Recipe, Summed, Surveyed, WHOLE_TASK, Work, Written};
+use super::errands::{Recorded, text_shelf};
+use super::job::{self, EVERY_SHARD, Job, Order, Parcel, Recipe, Summed, Surveyed, WHOLE_TASK, Work, Written};
 use super::node::{Inbox, Outbox};
 use super::scratch::Scratch;
 use super::shards;
-use crate::error::{Result, bail, internal};
+use crate::error::{Result, bail, contain, internal};
 use crate::ordered::lock;
+use crate::output::saved::{self, Saving};
+use crate::panel::arrangement::Arrangement;
 use crate::panel::blueprint::Blueprint;
 use crate::panel::buckets::Buckets;
+use crate::panel::ordered::Ordered;
 use crate::panel::reader::Reader;
 use crate::panel::rows::Rows;
 use crate::panel::scatter::{Paging, Scatter};
-use crate::panel::store::Store;
-use crate::panel::survey::{Arrangement, Findings};
-use crate::panel::{Grouping, Panel, encode, ordered};
-use crate::pass::runner::{Request, sum_shard};
+use crate::panel::survey::Findings;
+use crate::panel::terms::Failures;
+use crate::panel::{Grouping, Panel, encode};
+use crate::pass::runner::{Request, Shards, merge, sum_shard};
 use crate::resources::Resources;
 use crate::source::Source;
+use crate::source::errand::Errand;
 use crate::source::operator::batches;
+use crate::store::Store;
 
 /// What the open pages of one task may take. It is fixed, since both ends of the shuffle must agree on a page's size.
 const PAGES_BYTES: usize = 32 << 20;
@@ -38,6 +44,7 @@ pub struct Worker {
 /// Each part is read by the first task that needs it.
 #[derive(Default)]
 struct Run {
+    source: OnceLock<Result<Arc<Source>>>,
     blueprint: OnceLock<Result<Arc<Blueprint>>>,
     reader: OnceLock<Result<Arc<Reader>>>,
     panel: OnceLock<Result<Arc<Panel>>>,
@@ -55,11 +62,13 @@ impl Worker {
             let run = Arc::clone(lock(&self.runs).entry(job.scratch.clone()).or_default());
             let (task, started) = (Task { job: &job, run: &run, resources: &self.resources }, Instant::now());
             let (work, outcome) = match &job.work {
+                Work::Errand(errand) => ("errand", task.errand(errand, inbox, outbox)),
                 Work::Survey => ("survey", task.survey(inbox, outbox)),
                 Work::Copy => ("copy", task.copy(inbox, outbox)),
                 Work::Deal => ("deal", task.deal(inbox, outbox)),
                 Work::Gather => ("gather", task.gather(inbox, outbox)),
                 Work::Sum(orders) => ("sum", task.sum(orders, inbox, outbox)),
+                Work::Save(savings) => ("save", task.save(savings, inbox, outbox)),
                 Work::Fingerprint => ("fingerprint", task.fingerprint(inbox, outbox)),
             };
             tracing::debug!(work, seconds = started.elapsed().as_secs_f64(), "did a task");
@@ -83,9 +92,9 @@ struct Task<'a> {
 }
 
 impl Task<'_> {
-    fn blueprint(&self) -> Result<Arc<Blueprint>> {
+    fn source(&self) -> Result<Arc<Source>> {
         let open = || {
-            let recipe: Recipe = self.job.scratch.load(job::RECIPE)?;
+            let recipe: Recipe = self.job.scratch.root().load(job::RECIPE)?;
             let source = Source::open(&recipe.data, &recipe.derive, self.resources);
             let source = source.map_err(|error| error.within("on an executor"))?;
             if source.stamp() != recipe.stamp {
@@ -95,8 +104,13 @@ impl Task<'_> {
                      is not on storage that all machines share"
                 );
             }
-            Blueprint::new(&source, &recipe.request).map(Arc::new)
+            Ok(Arc::new(source.delegating(Arc::new(Recorded(self.job.scratch.root())))))
         };
+        self.run.source.get_or_init(open).clone()
+    }
+
+    fn blueprint(&self) -> Result<Arc<Blueprint>> {
+        let open = || Blueprint::new(&*self.source()?, &self.job.scratch.load(job::REQUEST)?).map(Arc::new);
         self.run.blueprint.get_or_init(open).clone()
     }
 
@@ -118,6 +132,12 @@ impl Task<'_> {
         outbox.send(key, &job::encode(&Parcel::pack(value, &self.job.scratch, self.job.inline_bytes)?)?)
     }
 
+    /// An error is a reply, so that the run reports the first in the files' order.
+    fn errand(&self, errand: &Errand, inbox: &mut Inbox, outbox: &mut Outbox) -> Result<()> {
+        let (source, shelf) = (self.source()?, text_shelf(&self.job.scratch));
+        inbox.each(|key, _| self.reply(outbox, key, &source.attend(errand, key as usize, &shelf).map(job::Bytes)))
+    }
+
     fn survey(&self, inbox: &mut Inbox, outbox: &mut Outbox) -> Result<()> {
         let blueprint = self.blueprint()?;
         let stretches = blueprint.extent.stretches();
@@ -129,11 +149,12 @@ impl Task<'_> {
 
     fn copy(&self, inbox: &mut Inbox, outbox: &mut Outbox) -> Result<()> {
         let (reader, mut written) = (self.reader()?, Written::default());
-        let Arrangement::Ordered { shards, .. } = &reader.survey.arrangement else {
+        let Arrangement::InPlace { shards, longest } = &reader.survey.arrangement else {
             return Err(internal("rows in no order were to be copied"));
         };
+        let ordered = Ordered::new(&reader, (shards, *longest), self.resources, 1);
         inbox.each(|shard, _| {
-            let groups = ordered::plan(&reader, &shards[shard as usize], &reader.blueprint.every_column())?;
+            let groups = ordered.read(shard as usize, &reader.blueprint.every_column())?;
             shards::write(&self.job.scratch, &reader, shard as usize, &groups, &mut written)
         })?;
         self.reply(outbox, WHOLE_TASK, &Written { notices: reader.blueprint.selection.notices(), ..written })
@@ -177,11 +198,24 @@ impl Task<'_> {
     fn sum(&self, orders: &Parcel, inbox: &mut Inbox, outbox: &mut Outbox) -> Result<()> {
         let (panel, orders) = (self.panel()?, orders.unpack::<Vec<Order>>(&self.job.scratch)?);
         let requests: Vec<Request> = orders.into_iter().map(Order::into_request).collect::<Result<_>>()?;
-        inbox.each(|shard, _| {
-            let sums = requests.iter().zip(sum_shard(&*panel, shard as usize, &requests)?);
-            let sums = sums.map(|(request, sum)| request.pass.encode_sum(sum?).map(job::Bytes)).collect();
-            self.reply(outbox, shard, &Summed { sums, failures: panel.failures_of(shard as usize) })
+        inbox.each(|key, _| {
+            let shards = if key as usize == EVERY_SHARD { 0..panel.count() } else { key as usize..key as usize + 1 };
+            let (mut totals, mut failures) = (sum_shard(&*panel, shards.start, &requests)?, Failures::default());
+            for shard in shards.clone().skip(1) {
+                merge(&requests, &mut totals, sum_shard(&*panel, shard, &requests)?);
+            }
+            shards.for_each(|shard| failures.merge(panel.failures_of(shard)));
+            let encode = |(request, sum): (&Request, Result<_>)| {
+                contain(|| request.pass.encode_sum(sum?, panel.layout()), internal).map(job::Bytes)
+            };
+            self.reply(outbox, key, &Summed { sums: requests.iter().zip(totals).map(encode).collect(), failures })
         })
+    }
+
+    fn save(&self, savings: &Parcel, inbox: &mut Inbox, outbox: &mut Outbox) -> Result<()> {
+        let (panel, savings) = (self.panel()?, savings.unpack::<Vec<Saving>>(&self.job.scratch)?);
+        let shelf = self.job.scratch.below(job::SAVED);
+        inbox.each(|shard, _| self.reply(outbox, shard, &saved::encode(&panel, shard as usize, &savings, &shelf)?))
     }
 
     fn fingerprint(&self, inbox: &mut Inbox, outbox: &mut Outbox) -> Result<()> {

@@ -3,6 +3,7 @@
 use std::any::Any;
 
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 use serde_json::Number;
 
 use crate::error::{Result, bail};
@@ -12,7 +13,7 @@ use crate::pass::census::Census;
 use crate::pass::{Chunk, Data};
 use crate::results::{Coefficient, ModelResult, TestResult};
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Fit {
     pub outcome: String,
     pub terms: Vec<String>,
@@ -23,21 +24,43 @@ pub struct Fit {
     /// The t statistics' degrees of freedom; `None` for z statistics.
     pub df: Option<f64>,
     /// The table of coefficients, where it does not follow from the estimates, the covariance and `df`.
+    #[serde(with = "as_json")]
     pub coefficients: Option<Vec<Coefficient>>,
+    #[serde(with = "as_json")]
     pub margins: Vec<Coefficient>,
+    #[serde(with = "as_json")]
     pub reduced_form: Vec<Coefficient>,
     pub omitted: Vec<String>,
+    #[serde(with = "as_json")]
     pub stats: IndexMap<String, Option<Number>>,
+    #[serde(with = "as_json")]
     pub tests: IndexMap<String, TestResult>,
     pub dropped_rows: IndexMap<String, u64>,
     pub warnings: Vec<String>,
     /// Present when the model has `save`.
     pub saved: Option<Box<dyn RowValues>>,
     /// What tests between models need of this one.
+    #[serde(skip)]
     pub detail: Option<Box<dyn Any + Send + Sync>>,
 }
 
+/// For the types of `results.json`, which only a format that names its fields can read back.
+mod as_json {
+    use serde::de::{DeserializeOwned, Error as _};
+    use serde::ser::Error as _;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(value: &impl Serialize, serializer: S) -> Result<S::Ok, S::Error> {
+        serde_json::to_string(value).map_err(S::Error::custom)?.serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -> Result<T, D::Error> {
+        serde_json::from_str(&String::deserialize(deserializer)?).map_err(D::Error::custom)
+    }
+}
+
 /// Row-level results, computed chunk by chunk as they are written.
+#[typetag::serde]
 pub trait RowValues: Send + Sync {
     fn names(&self) -> Vec<String>;
     /// Rows of the chunk in ascending order, and a column of their values for each name. NaN is written as null.

@@ -42,55 +42,6 @@ fn sum_columns<const N: usize>(
     N
 }
 
-/// The distinct pairs of the columns from `first` to below `width`.
-pub fn pairs(first: usize, width: usize) -> impl Iterator<Item = (usize, usize)> {
-    (first..width).flat_map(move |a| (a..width).map(move |b| (a, b)))
-}
-
-/// Each block's cross-products, with a column for each of the [`pairs`] from `first` on.
-pub fn products(offsets: &[usize], values: &Matrix, first: usize) -> Matrix {
-    // Several blocks lie side by side in the lanes of a vector, the shorter ones padded with zeros.
-    const LANES: usize = 8;
-    let (count, width) = (offsets.len().saturating_sub(1), values.cols() - first);
-    let mut sums = Matrix::zeros(count, width * (width + 1) / 2);
-    let mut tile = Vec::new();
-    for start in (0..count).step_by(LANES) {
-        let ends = &offsets[start..=count.min(start + LANES)];
-        let longest = ends.windows(2).map(|ends| ends[1] - ends[0]).fold(1, usize::max);
-        tile.clear();
-        tile.resize(width * longest, [0.0; LANES]);
-        for (rows, column) in tile.chunks_exact_mut(longest).zip(values.columns().skip(first)) {
-            for (lane, ends) in (0..LANES).zip(ends.windows(2)) {
-                rows.iter_mut().zip(&column[ends[0]..ends[1]]).for_each(|(row, value)| row[lane] = *value);
-            }
-        }
-        let (tile, sums, used) = (tile.as_slice(), sums.values_mut(), ends.len() - 1);
-        vectorised(
-            #[inline(always)]
-            || {
-                let mut place = start;
-                for a in 0..width {
-                    for b in a..width {
-                        let mut totals = [0.0; LANES];
-                        for (left, right) in tile[a * longest..][..longest].iter().zip(&tile[b * longest..][..longest])
-                        {
-                            for lane in 0..LANES {
-                                totals[lane] += left[lane] * right[lane];
-                            }
-                        }
-                        match used {
-                            LANES => sums[place..place + LANES].copy_from_slice(&totals),
-                            _ => sums[place..place + used].copy_from_slice(&{ totals }[..used]),
-                        }
-                        place += count;
-                    }
-                }
-            },
-        );
-    }
-    sums
-}
-
 /// Each block's value on all of its rows.
 pub fn repeated(offsets: &[usize], values: &[f64]) -> Vec<f64> {
     let mut repeated = Vec::new();

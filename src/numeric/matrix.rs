@@ -1,11 +1,11 @@
-//! A dense column-major matrix whose columns are plain slices and whose products are faer's.
+//! A dense column-major matrix whose columns are plain slices and whose products are mostly faer's.
 
 use std::ops::{Index, IndexMut};
 
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, MatMut, MatRef, Par};
 
-use super::vector;
+use super::{tall, vector};
 
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Matrix {
@@ -198,25 +198,55 @@ impl Matrix {
 
     /// `self' × other`.
     pub fn t_times(&self, other: &Matrix) -> Self {
-        if self.is_thin() || other.is_thin() {
-            return Self::from_columns(self.cols, other.columns().map(|column| self.t_apply(column)));
-        }
-        product(self.view().transpose(), other.view())
+        let mut product = Self::default();
+        product.add_t_times(self, other);
+        product
     }
 
     /// `self' × self`.
     pub fn gram(&self) -> Self {
-        if self.is_thin() {
-            return self.t_times(self);
+        let mut gram = Self::default();
+        gram.add_lower_gram(self);
+        gram.mirrored()
+    }
+
+    /// Adds `values' × values` on and below the diagonal, and spoils the rest. An empty matrix counts as zero.
+    pub fn add_lower_gram(&mut self, values: &Matrix) {
+        if values.is_thin() {
+            return self.add_t_times(values, values);
+        } else if tall::suits(values.rows, values.cols * values.cols / 2) {
+            return tall::add_product(self.or_zeros(values.cols, values.cols), values, values, true);
         }
-        let mut gram = Self::zeros(self.cols, self.cols);
-        let (full, lower) = (BlockStructure::Rectangular, BlockStructure::TriangularLower);
-        let view = self.view();
-        triangular::matmul(gram.view_mut(), lower, Accum::Replace, view.transpose(), full, view, full, 1.0, Par::Seq);
+        let (full, lower, view) = (BlockStructure::Rectangular, BlockStructure::TriangularLower, values.view());
+        let sum = self.or_zeros(values.cols, values.cols).view_mut();
+        triangular::matmul(sum, lower, Accum::Add, view.transpose(), full, view, full, 1.0, Par::Seq);
+    }
+
+    /// Adds `left' × right`. An empty matrix counts as zero.
+    pub fn add_t_times(&mut self, left: &Matrix, right: &Matrix) {
+        assert_eq!(left.rows, right.rows);
+        let sum = self.or_zeros(left.cols, right.cols);
+        if left.is_thin() || right.is_thin() {
+            return sum.add_scaled(1.0, &Self::from_columns(left.cols, right.columns().map(|it| left.t_apply(it))));
+        } else if tall::suits(left.rows, left.cols * right.cols) {
+            return tall::add_product(sum, left, right, false);
+        }
+        faer::linalg::matmul::matmul(sum.view_mut(), Accum::Add, left.view().transpose(), right.view(), 1.0, Par::Seq);
+    }
+
+    fn or_zeros(&mut self, rows: usize, cols: usize) -> &mut Self {
+        if self.values.is_empty() {
+            *self = Self::zeros(rows, cols);
+        }
+        self
+    }
+
+    /// The symmetric matrix with this lower triangle.
+    pub fn mirrored(mut self) -> Self {
         for col in 1..self.cols {
-            (0..col).for_each(|row| gram[(row, col)] = gram[(col, row)]);
+            (0..col).for_each(|row| self[(row, col)] = self[(col, row)]);
         }
-        gram
+        self
     }
 
     /// `self × self'`.

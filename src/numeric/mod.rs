@@ -7,6 +7,7 @@ pub mod distribution;
 pub mod elementary;
 pub mod factor;
 pub mod jet;
+pub mod lanes;
 pub mod least_squares;
 pub mod linear_gmm;
 pub mod matrix;
@@ -18,6 +19,7 @@ pub mod quadrature;
 pub mod restriction;
 pub mod sparse;
 pub mod special;
+mod tall;
 pub mod tape;
 pub mod vector;
 

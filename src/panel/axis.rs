@@ -117,7 +117,8 @@ impl Axis {
 
     pub fn periods(&self, times: &[i64]) -> Result<Vec<i64>> {
         let Spacing { min, max, .. } = self.times.stored;
-        if !times.iter().fold(true, |known, time| known & (min..=max).contains(time)) {
+        // Both differences have the sign bit clear just inside the range, which is far narrower than the integers.
+        if times.iter().fold(0, |signs, time| signs | time.wrapping_sub(min) | max.wrapping_sub(*time)) < 0 {
             return Err(super::changed_while_reading());
         }
         Ok(if self.times.monthly.is_some() {

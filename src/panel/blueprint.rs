@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use arrow::datatypes::{DataType, SchemaRef};
 
-use super::order::Extent;
+use super::extent::Extent;
 use super::program::{self, Program};
 use super::{PanelRequest, Plan};
 use crate::error::Result;

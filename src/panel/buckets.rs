@@ -10,13 +10,13 @@ use super::reader::Reader;
 use super::rows::{Group, Rows, WORD};
 use super::scatter::{Paging, Scatter};
 use super::sort::Records;
-use super::store::{Place, Store};
 use super::{Grouping, Plan, encode};
 use crate::error::Result;
 use crate::ordered::lock;
 use crate::pass::blocks;
 use crate::resources::Resources;
 use crate::source::operator::{Batches, Operator, batches, leaf};
+use crate::store::{Place, Store};
 
 /// What sorting takes for each row, beside its record.
 const SORT_BYTES: usize = 40;
@@ -83,8 +83,8 @@ impl Grouping for Buckets {
         Ok(leaf(Sort { reader, store, bucket, needed: needed.to_vec() }, 1))
     }
 
-    fn worker_bytes(&self) -> usize {
-        self.worker_bytes
+    fn workers(&self) -> usize {
+        self.reader.budget.workers() / self.worker_bytes
     }
 
     fn spilled_bytes(&self) -> u64 {

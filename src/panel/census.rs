@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use super::Summary;
 use super::reader::Reader;
 use super::rows::Group;
-use super::survey::Arrangement;
 use crate::error::{Result, bail};
 use crate::pass::Merge;
 
@@ -89,7 +88,7 @@ impl Census {
                 .collect(),
             individuals: self.individuals,
             coverage: axis.flat_map(|axis| periods().map(|(period, rows)| (axis.label(period), *rows))).collect(),
-            ordered: matches!(survey.arrangement, Arrangement::Ordered { .. }),
+            ordered: survey.arrangement.is_ordered(),
             spilled_bytes,
         }
     }

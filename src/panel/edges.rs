@@ -46,7 +46,7 @@ pub fn read(path: &Path, resources: &Resources) -> Result<(EdgeList, Vec<InputFi
     }
     let mut edges = Vec::with_capacity(count);
     for shard in 0..panel.count() {
-        panel.read(shard, &[0, 1, 2], &mut |chunk| {
+        panel.read(shard, &[0, 1, 2], usize::MAX, &mut |chunk| {
             for row in 0..chunk.rows() {
                 let values = [0, 1, 2].map(|slot| chunk.columns[slot][row]);
                 if let Some(slot) = values.iter().position(|value| value.is_nan()) {
@@ -58,6 +58,9 @@ pub fn read(path: &Path, resources: &Resources) -> Result<(EdgeList, Vec<InputFi
         })?;
     }
     panel.confirm().map_err(|error| error.within(&name))?;
-    let labels = |slot: usize| panel.layout.variables[slot].dictionary.clone().ok_or_else(|| internal("no levels"));
+    let labels = |slot: usize| {
+        let levels = panel.layout.variables[slot].dictionary.as_ref().ok_or_else(|| internal("no levels"))?;
+        Ok((0..levels.len()).map(|code| levels.label(code)).collect())
+    };
     Ok((EdgeList { labels: [labels(0)?, labels(1)?], name, edges }, panel.inputs()?))
 }

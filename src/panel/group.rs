@@ -153,7 +153,9 @@ pub fn settle(reader: &Reader, mut group: Group) -> Result<Group> {
 
 fn rises_strictly(group: &Group) -> bool {
     let periods = &*group.rows.periods;
-    let falls: usize = periods.iter().zip(&periods[1..]).map(|(earlier, later)| usize::from(later <= earlier)).sum();
+    // Periods are not negative, so a difference's sign bit is a comparison, and one that any processor vectorises.
+    let falls: usize =
+        periods.iter().zip(&periods[1..]).map(|(earlier, later)| (later - earlier - 1) as usize >> 63).sum();
     let starts = &group.offsets()[1..group.individuals()];
     falls == starts.iter().filter(|&&start| periods[start] <= periods[start - 1]).count()
 }

@@ -50,6 +50,16 @@ pub fn packed_words(bytes: usize) -> usize {
     (bytes + LENGTH_BYTES).div_ceil(8)
 }
 
+/// Packed keys of bytes, turned so that they compare by their length first.
+pub fn length_first(packed: &[u64], width: usize) -> Vec<u64> {
+    const BITS: usize = 8 * LENGTH_BYTES;
+    let turned = packed.chunks_exact(width).flat_map(|key| {
+        let before = key[width - 1..].iter().chain(key);
+        before.zip(key).map(|(before, word)| before << (64 - BITS) | word >> BITS)
+    });
+    turned.collect()
+}
+
 /// Which rows have a value, if any lacks one.
 pub fn present(array: &dyn Array) -> Option<NullBuffer> {
     let floats = array.as_primitive_opt::<Float64Type>().map(|floats| floats.values());

@@ -3,20 +3,24 @@
 //! A [`survey`] of the key columns comes first. After it, each shard is a DataFusion plan that its worker polls:
 //!
 //! ```text
-//! ordered by id:  source → encode → group → (kept) ──────┬→ terms → chunks
-//! any order:      source → encode → buckets → sort ──────┘
+//! ordered by id:   source → encode ─────────┬→ group → (kept) ─┬→ terms → chunks
+//! in a few runs:   source → encode → merge ─┘                  │
+//! any order:       source → encode → buckets → sort ───────────┘
 //! ```
 
+pub mod arrangement;
 mod axis;
 pub mod blueprint;
 pub mod buckets;
 pub mod census;
 pub mod edges;
 pub mod encode;
+mod extent;
 mod group;
 mod keys;
 mod layout;
 mod levels;
+mod merge;
 mod order;
 pub mod ordered;
 mod program;
@@ -24,7 +28,6 @@ pub mod reader;
 pub mod rows;
 pub mod scatter;
 mod sort;
-pub mod store;
 pub mod survey;
 pub mod terms;
 #[cfg(test)]
@@ -38,6 +41,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, fault};
+use crate::numeric::vector;
 use crate::ordered::lock;
 use crate::pass::runner::Shards;
 use crate::pass::{Chunk, Layout, blocks};
@@ -45,6 +49,7 @@ use crate::resources::Resources;
 use crate::source::operator::batches;
 use crate::source::{InputFile, Source, Wanted};
 use crate::spec::expr::Expr;
+use arrangement::Arrangement;
 use blueprint::Blueprint;
 use buckets::Buckets;
 use census::Census;
@@ -53,7 +58,7 @@ use ordered::Ordered;
 use program::Program;
 use reader::Reader;
 use rows::Group;
-use survey::{Arrangement, Findings};
+use survey::Findings;
 use terms::Failures;
 pub use terms::mean;
 
@@ -90,7 +95,7 @@ pub struct Summary {
     pub individuals: u64,
     /// Rows in each period that has any, in time order, with the period's label. Empty if periods are too many to list.
     pub coverage: Vec<(String, u64)>,
-    /// Whether the files were ordered by id, so that nothing was shuffled.
+    /// Whether the files, laid end to end, were ordered by id.
     pub ordered: bool,
     pub spilled_bytes: u64,
 }
@@ -99,8 +104,8 @@ pub struct Summary {
 pub trait Grouping: Send + Sync {
     /// A plan of one partition that yields the shard's [`Group`]s, with at least the `needed` carried columns.
     fn groups(&self, shard: usize, needed: &[bool]) -> Result<Plan>;
-    /// The most memory that reading one shard takes.
-    fn worker_bytes(&self) -> usize;
+    /// How many shards can be read at once within the memory limit.
+    fn workers(&self) -> usize;
     fn spilled_bytes(&self) -> u64;
 }
 
@@ -141,7 +146,9 @@ impl Panel {
         let reader =
             Arc::new(Reader { survey: findings.conclude(&blueprint)?, blueprint: Arc::new(blueprint), budget });
         let grouping: Box<dyn Grouping> = match &reader.survey.arrangement {
-            Arrangement::Ordered { shards, longest } => Box::new(Ordered::new(&reader, shards, *longest, resources)),
+            Arrangement::InPlace { shards, longest } => {
+                Box::new(Ordered::new(&reader, (shards, *longest), resources, resources.threads.current_num_threads()))
+            }
             Arrangement::Shuffled { buckets } => Box::new(Buckets::fill(&reader, *buckets, resources)?),
         };
         Ok(Self::new(reader, grouping))
@@ -202,7 +209,7 @@ impl Panel {
     ) -> Result<()> {
         let time_slot = self.layout.variables.len()..self.reader.blueprint.program.outputs.len();
         let (slots, schema) = (Vec::from_iter(slots.iter().copied().chain(time_slot)), self.key_schema());
-        self.read_groups(shard, &slots, &mut |group, chunk| {
+        self.read_groups(shard, &slots, usize::MAX, &mut |group, chunk| {
             visit(chunk, &RecordBatch::try_new(schema.clone(), self.keys(group)?).map_err(unexpected)?)
         })
     }
@@ -227,17 +234,22 @@ impl Panel {
         &self,
         shard: usize,
         slots: &[usize],
+        chunks: usize,
         visit: &mut dyn FnMut(&Group, &Chunk) -> Result<()>,
     ) -> Result<()> {
         let groups = self.grouping.groups(shard, &self.reader.blueprint.program.carried_for(slots))?;
         let plan = terms::plan(&self.reader, groups, (shard, slots), &self.failures);
-        let mut census = (!lock(&self.census).has(shard)).then(|| Census::of_shard(&self.reader, shard));
-        for batch in batches(&plan, 0)? {
+        let is_counted = chunks == usize::MAX && !lock(&self.census).has(shard);
+        let mut census = is_counted.then(|| Census::of_shard(&self.reader, shard));
+        for batch in batches(&plan, 0)?.take(chunks) {
             let group = Group::from_batch(&batch?);
             census.iter_mut().for_each(|census| census.add(&group));
             let columns: Vec<&[f64]> =
                 group.rows.columns[..self.layout.variables.len()].iter().map(AsRef::as_ref).collect();
-            visit(&group, &Chunk { columns: &columns, periods: &group.rows.periods, offsets: group.offsets() })?;
+            // Most columns have nothing missing, and a sum finds that out faster than a test of each value.
+            let has_missing: Vec<bool> = columns.iter().map(|column| vector::sum(column).is_nan()).collect();
+            let (periods, offsets) = (&group.rows.periods, group.offsets());
+            visit(&group, &Chunk { columns: &columns, has_missing: &has_missing, periods, offsets })?;
         }
         lock(&self.census).merge(census.unwrap_or_default());
         Ok(())
@@ -271,11 +283,17 @@ impl Shards for Panel {
     }
 
     fn workers(&self) -> usize {
-        (self.reader.budget.workers() / self.grouping.worker_bytes()).max(1)
+        self.grouping.workers().max(1)
     }
 
-    fn read(&self, shard: usize, slots: &[usize], visit: &mut dyn FnMut(&Chunk) -> Result<()>) -> Result<()> {
-        self.read_groups(shard, slots, &mut |_, chunk| visit(chunk))
+    fn read(
+        &self,
+        shard: usize,
+        slots: &[usize],
+        chunks: usize,
+        visit: &mut dyn FnMut(&Chunk) -> Result<()>,
+    ) -> Result<()> {
+        self.read_groups(shard, slots, chunks, &mut |_, chunk| visit(chunk))
     }
 
     fn confirm(&self) -> Result<()> {

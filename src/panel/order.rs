@@ -1,4 +1,4 @@
-//! Whether the files are ordered by id, and where they can be cut between individuals.
+//! How nearly the rows are ordered by id: wholly, in a few runs as with a file a year, or not at all.
 
 use std::ops::Range;
 
@@ -6,79 +6,88 @@ use arrow::array::Array;
 use serde::{Deserialize, Serialize};
 
 use super::keys::Keys;
-use crate::source::{Part, Slice};
 
-/// Adjacent rows of one individual.
+/// More runs than this are never merged.
+pub const MOST_RUNS: usize = 64;
+
+/// A row's position in the whole data, and its id.
 #[derive(Clone, Serialize, Deserialize)]
-struct Run {
-    id: Vec<u8>,
+pub struct Mark {
+    pub position: usize,
+    pub id: Vec<u8>,
+}
+
+/// A row at one end of a stretch, and how many adjacent rows have its id.
+#[derive(Clone, Serialize, Deserialize)]
+struct End {
+    mark: Mark,
     rows: usize,
 }
 
-/// The ids of a stretch of rows, reduced to what joining it to its neighbours takes.
+/// The ids of a stretch of rows, reduced to what joining it to its neighbours and cutting it into shards take.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Order {
-    /// Whether the ids ascend by value, and whether by length and then value, as `f9`, `f10` do. Either proves that
-    /// no individual comes back.
-    ascending: [bool; 2],
-    first: Run,
-    last: Run,
-    /// Where the first and the second individual start, as positions in the whole data.
-    start: usize,
+    /// The rows on both sides of the first places where the ids fall: by value, and by length and then value, as
+    /// `f9`, `f10` rise. Between two falls of either kind no individual comes back.
+    falls: [Vec<[Mark; 2]>; 2],
+    /// Evenly spaced rows.
+    samples: Vec<Mark>,
+    first: End,
+    last: End,
+    /// Where the second individual starts.
     second: Option<usize>,
+    /// The most adjacent rows with one id.
     pub longest: usize,
 }
 
-fn ascends(earlier: &[u8], later: &[u8]) -> [bool; 2] {
-    [earlier < later, (earlier.len(), earlier) < (later.len(), later)]
+/// The stretches in which the ids do not fall.
+pub struct Runs {
+    pub by_length: bool,
+    /// Of each, in order: its first row, its samples and its last row.
+    pub marks: Vec<Vec<Mark>>,
+}
+
+fn falls(earlier: &[u8], later: &[u8]) -> [bool; 2] {
+    [later < earlier, (later.len(), later) < (earlier.len(), earlier)]
 }
 
 impl Order {
-    /// `position` gives a key's place in the whole data.
-    pub fn of(keys: &Keys, position: impl Fn(usize) -> usize) -> Option<Self> {
-        match keys {
-            Keys::Words(words) => Self::of_runs(
-                words.len(),
-                |row| words[row],
-                |a, b| [a < b; 2],
-                |word| word.to_be_bytes().into(),
-                position,
-            ),
-            Keys::Bytes(bytes) => Self::of_runs(bytes.len(), |row| bytes.value(row), ascends, <[u8]>::to_vec, position),
-        }
-    }
-
-    fn of_runs<K: Eq + Copy>(
-        rows: usize,
-        key: impl Fn(usize) -> K,
-        ascends: impl Fn(K, K) -> [bool; 2],
-        bytes: impl Fn(K) -> Vec<u8>,
-        position: impl Fn(usize) -> usize,
-    ) -> Option<Self> {
-        let last = key(rows.checked_sub(1)?);
-        let (mut ascending, mut second, mut start, mut longest) = ([true; 2], None, 0, 0);
-        for row in (1..rows).filter(|&row| key(row) != key(row - 1)) {
-            ascending = both(ascending, ascends(key(row - 1), key(row)));
-            (second, longest, start) = (second.or(Some(row)), longest.max(row - start), row);
-        }
+    /// `position` gives a key's place in the whole data, and `sampled` says which keys to keep.
+    pub fn of(keys: &Keys, position: impl Fn(usize) -> usize, sampled: impl Iterator<Item = usize>) -> Option<Self> {
+        let (rows, mark) = match keys {
+            Keys::Words(words) => (words.len(), &(|row: usize| words[row].to_be_bytes().into()) as &dyn Fn(_) -> _),
+            Keys::Bytes(bytes) => (bytes.len(), &(|row| bytes.value(row).to_vec()) as &dyn Fn(_) -> _),
+        };
+        let mark = |row: usize| Mark { position: position(row), id: mark(row) };
+        let last = mark(rows.checked_sub(1)?);
+        let changes = match keys {
+            Keys::Words(words) => Changes::of(rows, |row| words[row], |a, b| [b < a; 2]),
+            Keys::Bytes(bytes) => Changes::of(rows, |row| bytes.value(row), falls),
+        };
         Some(Self {
-            ascending,
-            first: Run { id: bytes(key(0)), rows: second.unwrap_or(rows) },
-            last: Run { id: bytes(last), rows: rows - start },
-            start: position(0),
-            second: second.map(position),
-            longest: longest.max(rows - start),
+            falls: changes.falls.map(|rows| rows.into_iter().map(|row| [mark(row - 1), mark(row)]).collect()),
+            samples: sampled.take_while(|row| *row < rows).map(mark).collect(),
+            first: End { mark: mark(0), rows: changes.ends.start },
+            last: End { mark: last, rows: rows - changes.ends.end },
+            second: (changes.ends.start < rows).then(|| position(changes.ends.start)),
+            longest: changes.longest,
         })
     }
 
-    pub fn is_ascending(&self) -> bool {
-        self.ascending.contains(&true)
+    /// The number of runs, or some number above [`MOST_RUNS`].
+    pub fn run_count(&self) -> usize {
+        1 + self.falls[0].len().min(self.falls[1].len())
     }
 
     /// Adds the rows that follow, and returns where the first new individual among them starts.
     pub fn append(&mut self, mut later: Self) -> Option<usize> {
-        let mut cut = Some(later.start);
-        if self.last.id == later.first.id {
+        let (before, after) = (&self.last.mark, &later.first.mark);
+        for ((all, more), has_fallen) in self.falls.iter_mut().zip(later.falls).zip(falls(&before.id, &after.id)) {
+            all.extend(has_fallen.then(|| [before.clone(), after.clone()]).into_iter().chain(more));
+            all.truncate(MOST_RUNS);
+        }
+        let mut cut = Some(after.position);
+        if before.id == after.id {
             let rows = self.last.rows + later.first.rows;
             self.longest = self.longest.max(rows);
             if self.second.is_none() {
@@ -88,64 +97,47 @@ impl Order {
                 later.last.rows = rows;
             }
             cut = later.second;
-        } else {
-            self.ascending = both(self.ascending, ascends(&self.last.id, &later.first.id));
         }
-        self.ascending = both(self.ascending, later.ascending);
+        self.samples.append(&mut later.samples);
         (self.second, self.longest, self.last) = (self.second.or(cut), self.longest.max(later.longest), later.last);
         cut
     }
-}
 
-fn both(a: [bool; 2], b: [bool; 2]) -> [bool; 2] {
-    [a[0] & b[0], a[1] & b[1]]
-}
-
-/// The source's parts laid end to end, so that a stretch of the data is one range of positions.
-pub struct Extent {
-    /// The first position of each part, then the number of rows.
-    starts: Vec<usize>,
-}
-
-impl Extent {
-    pub fn new(parts: &[Part]) -> Self {
-        let ends = parts.iter().scan(0, |end, part| {
-            *end += part.rows;
-            Some(*end)
-        });
-        Self { starts: std::iter::once(0).chain(ends).collect() }
+    /// Needs at most [`MOST_RUNS`].
+    pub fn into_runs(mut self) -> Runs {
+        let by_length = self.falls[1].len() < self.falls[0].len();
+        let inner = std::mem::take(&mut self.falls[usize::from(by_length)]).into_iter().flatten();
+        let ends: Vec<Mark> = [self.first.mark].into_iter().chain(inner).chain([self.last.mark]).collect();
+        let mut samples = self.samples.into_iter().peekable();
+        let run = |[first, last]: &[Mark; 2]| {
+            let own = std::iter::from_fn(|| samples.next_if(|sample| sample.position <= last.position));
+            [first.clone()].into_iter().chain(own).chain([last.clone()]).collect()
+        };
+        Runs { by_length, marks: ends.as_chunks().0.iter().map(run).collect() }
     }
+}
 
-    pub fn rows(&self) -> usize {
-        self.starts[self.starts.len() - 1]
-    }
+/// Where the id changes in one batch.
+struct Changes {
+    falls: [Vec<usize>; 2],
+    /// From the end of the first individual to the start of the last.
+    ends: Range<usize>,
+    longest: usize,
+}
 
-    /// Stretches of a size worth a task. A part is sliced only when it is large, as each slice decodes the part's
-    /// dictionaries again.
-    pub fn stretches(&self) -> Vec<Range<usize>> {
-        let target = (self.rows() / 16).clamp(1 << 16, 1 << 20);
-        let mut cuts = vec![0];
-        for part in self.starts.windows(2) {
-            let (rows, slices) = (part[1] - part[0], ((part[1] - part[0]) / target).max(1));
-            for end in (1..=slices).map(|slice| part[0] + rows * slice / slices) {
-                if end - cuts[cuts.len() - 1] >= target / 4 * 3 || end == self.rows() {
-                    cuts.push(end);
+impl Changes {
+    fn of<K: Eq + Copy>(rows: usize, key: impl Fn(usize) -> K, falls: impl Fn(K, K) -> [bool; 2]) -> Self {
+        let mut found = Self { falls: Default::default(), ends: rows..0, longest: 0 };
+        for row in (1..rows).filter(|&row| key(row) != key(row - 1)) {
+            for (rows, has_fallen) in found.falls.iter_mut().zip(falls(key(row - 1), key(row))) {
+                if has_fallen && rows.len() < MOST_RUNS {
+                    rows.push(row);
                 }
             }
+            (found.longest, found.ends) = (found.longest.max(row - found.ends.end), found.ends.start.min(row)..row);
         }
-        between(&cuts)
+        Self { longest: found.longest.max(rows - found.ends.end), ..found }
     }
-
-    pub fn slices(&self, rows: &Range<usize>) -> Vec<Slice> {
-        let first = self.starts.partition_point(|start| *start <= rows.start) - 1;
-        let parts = self.starts.windows(2).enumerate().skip(first).take_while(|(_, ends)| ends[0] < rows.end);
-        let within = |ends: &[usize]| rows.start.max(ends[0]) - ends[0]..rows.end.min(ends[1]) - ends[0];
-        parts.map(|(part, ends)| Slice { part, rows: within(ends) }).collect()
-    }
-}
-
-pub fn between(cuts: &[usize]) -> Vec<Range<usize>> {
-    crate::pass::blocks(cuts).collect()
 }
 
 #[cfg(test)]
@@ -153,34 +145,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_split_finds_the_same_order_and_cuts_between_individuals() {
-        for (ids, ascending) in [([1, 1, 1, 2, 2, 2, 2, 5], true), ([1, 1, 2, 2, 2, 2, 1, 3], false)] {
+    fn any_split_finds_the_same_runs_and_cuts_between_individuals() {
+        let cases: [(_, &[_]); 2] =
+            [([1, 1, 1, 2, 2, 2, 2, 5], &[(0, 7)]), ([1, 1, 2, 2, 2, 2, 1, 3], &[(0, 5), (6, 7)])];
+        for (ids, runs) in cases {
             for size in 1..=ids.len() {
-                let piece =
-                    |(index, ids): (usize, &[u64])| Order::of(&Keys::Words(ids.to_vec()), |row| index * size + row);
+                let piece = |(index, ids): (usize, &[u64])| {
+                    Order::of(&Keys::Words(ids.to_vec()), |row| index * size + row, 0..1)
+                };
                 let mut pieces = ids.chunks(size).enumerate().filter_map(piece);
                 let mut order = pieces.next().unwrap();
                 assert!(pieces.filter_map(|piece| order.append(piece)).all(|cut| ids[cut] != ids[cut - 1]));
-                assert_eq!((order.is_ascending(), order.longest), (ascending, 4));
+                assert_eq!((order.run_count(), order.longest), (runs.len(), 4));
+                let marks = order.into_runs().marks;
+                assert!(marks.iter().all(|run| run.is_sorted_by_key(|mark| (mark.position, &mark.id))));
+                assert!(marks.iter().map(|run| (run[0].position, run[run.len() - 1].position)).eq(runs.to_vec()));
             }
         }
-    }
-
-    #[test]
-    fn large_parts_are_sliced_and_small_ones_joined() {
-        let extent = Extent::new(
-            &[[200_000].as_slice(), &[1_000; 60]]
-                .concat()
-                .iter()
-                .map(|&rows| Part { file: 0, rows })
-                .collect::<Vec<_>>(),
-        );
-        let stretches = extent.stretches();
-        assert_eq!(stretches, between(&[0, 66_666, 133_333, 200_000, 250_000, 260_000]));
-        let slices = extent.slices(&(199_990..201_005));
-        assert_eq!(
-            slices.iter().map(|slice| (slice.part, slice.rows.clone())).collect::<Vec<_>>(),
-            [(0, 199_990..200_000), (1, 0..1_000), (2, 0..5)]
-        );
     }
 }

@@ -32,7 +32,12 @@ impl Reader {
         (self.blueprint.program.carried.len() + 2) * (5 << 19)
     }
 
-    /// What is left of the cache's share beside the dictionaries and a worker that needs `worker_bytes`.
+    /// The memory of so many encoded rows.
+    pub fn bytes_of_rows(&self, rows: usize) -> usize {
+        rows * self.row_words() * WORD
+    }
+
+    /// What is left of the cache's share beside the dictionaries and workers that need `worker_bytes`.
     pub fn cache_bytes(&self, worker_bytes: usize) -> usize {
         self.budget.cache().saturating_sub(self.survey.bytes() + worker_bytes.saturating_sub(self.budget.workers()))
     }

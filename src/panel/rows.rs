@@ -65,6 +65,17 @@ impl Rows {
         }
     }
 
+    /// The ids, the periods and each column.
+    pub fn buffers(&self) -> impl Iterator<Item = &[u8]> {
+        let keys = [self.ids.inner(), self.periods.inner()].into_iter();
+        keys.chain(self.columns.iter().map(ScalarBuffer::inner)).map(Buffer::as_slice)
+    }
+
+    pub fn from_buffers(mut buffers: Vec<Buffer>) -> Self {
+        let columns = buffers.split_off(2).into_iter().map(Into::into).collect();
+        Self { periods: buffers.remove(1).into(), ids: buffers.remove(0).into(), columns }
+    }
+
     pub fn into_batch(self, schema: &SchemaRef) -> Result<RecordBatch> {
         let count = self.len();
         self.assemble(schema, count, |_, array| array)
@@ -119,8 +130,7 @@ impl Group {
 
     /// The bytes that [`Shape::restore`] reads. Every column must be present.
     pub fn pieces(&self) -> Vec<&[u8]> {
-        let keys = [self.offsets.inner(), self.rows.ids.inner(), self.rows.periods.inner()];
-        keys.into_iter().chain(self.rows.columns.iter().map(ScalarBuffer::inner)).map(Buffer::as_slice).collect()
+        [self.offsets.inner().as_slice()].into_iter().chain(self.rows.buffers()).collect()
     }
 
     pub fn shape(&self) -> Shape {

@@ -1,4 +1,4 @@
-//! A first scan of the id, the time and the coded columns alone. It proves or refutes that the files are ordered by
+//! A first scan of the id, the time and the coded columns alone. It proves how nearly the files are ordered by
 //! id, and finds the time axis and every dictionary.
 
 use std::collections::BTreeMap;
@@ -12,11 +12,12 @@ use arrow::datatypes::{DataType, Int64Type};
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
+use super::arrangement::{Arrangement, sample_spacing};
 use super::axis::{Axis, Times};
 use super::blueprint::Blueprint;
 use super::keys::{Keys, integer_of_word, packed_words, present, unexpected, word_of_integer};
 use super::levels::{Distinct, Levels, sort_distinct};
-use super::order::{Order, between};
+use super::order::{MOST_RUNS, Order};
 use super::program::Coded;
 use crate::error::{Result, bail, fault};
 use crate::limits;
@@ -37,18 +38,6 @@ pub struct Findings {
     distinct_times: Distinct,
     /// By carried column.
     levels: BTreeMap<usize, Distinct>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub enum Arrangement {
-    /// The rows of each shard, and the most that one individual has.
-    Ordered {
-        shards: Vec<Range<usize>>,
-        longest: usize,
-    },
-    Shuffled {
-        buckets: usize,
-    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -121,11 +110,17 @@ impl Findings {
         if blueprint.program.uses(Coded::Id) {
             self.ids.add(&keys);
         }
-        if self.order.as_ref().is_none_or(Order::is_ascending) {
-            let row = |kept| usable.and_then(|usable| usable.valid_indices().nth(kept)).unwrap_or(kept);
-            self.append_order(Order::of(&keys, |kept| start + row(kept)));
+        if self.may_be_in_runs() {
+            let kept: Vec<usize> = usable.map(|usable| usable.valid_indices().collect()).unwrap_or_default();
+            let spacing = sample_spacing(blueprint.extent.rows());
+            let sampled = (start.next_multiple_of(spacing) - start..).step_by(spacing);
+            self.append_order(Order::of(&keys, |key| start + kept.get(key).unwrap_or(&key), sampled));
         }
         Ok(())
+    }
+
+    fn may_be_in_runs(&self) -> bool {
+        self.order.as_ref().is_none_or(|order| order.run_count() <= MOST_RUNS)
     }
 
     fn append_order(&mut self, later: Option<Order>) -> Option<usize> {
@@ -198,7 +193,8 @@ impl Findings {
     pub fn conclude(mut self, blueprint: &Blueprint) -> Result<Survey> {
         let request = &blueprint.request;
         self.check_keys(blueprint)?;
-        let arrangement = self.arrangement(blueprint);
+        let id_words = packed_words(self.id_bytes);
+        let arrangement = Arrangement::new(blueprint, self.order, &self.cuts, id_words)?;
         let axis = request.time.as_ref().zip(self.times);
         let axis =
             axis.map(|(time, times)| Axis::new(time, times, request.step, self.spellings)).transpose()?.map(Arc::new);
@@ -209,7 +205,7 @@ impl Findings {
             levels: (0..blueprint.program.carried.len()).map(levels).collect(),
             periods: Arc::new(Levels::of_words(periods.into_iter().map(|period| period as u64).collect())),
             ids: Arc::new(self.ids.into_levels()),
-            id_words: packed_words(self.id_bytes),
+            id_words,
             without_keys: self.without_keys,
             arrangement,
             axis,
@@ -230,30 +226,11 @@ impl Findings {
             return Ok(());
         })
     }
-
-    fn arrangement(&self, blueprint: &Blueprint) -> Arrangement {
-        let rows = blueprint.extent.rows();
-        match &self.order {
-            Some(order) if order.is_ascending() => Arrangement::Ordered {
-                shards: between(&[&[0], &self.cuts[..], &[rows]].concat()),
-                longest: order.longest,
-            },
-            // Past a few thousand buckets their pages would become too small, so the buckets grow first.
-            Some(_) => Arrangement::Shuffled {
-                buckets: rows.div_ceil(1 << 16).min(1 << 12).max(rows >> 20).next_power_of_two(),
-            },
-            None if blueprint.time.is_some() => Arrangement::Ordered { shards: between(&[0, rows]), longest: rows },
-            None => Arrangement::Ordered { shards: blueprint.extent.stretches(), longest: 1 },
-        }
-    }
 }
 
 impl Survey {
     pub fn shards(&self) -> usize {
-        match &self.arrangement {
-            Arrangement::Ordered { shards, .. } => shards.len(),
-            Arrangement::Shuffled { buckets } => *buckets,
-        }
+        self.arrangement.shards()
     }
 
     pub fn bytes(&self) -> usize {

@@ -48,7 +48,12 @@ fn write(path: &Path, rows: &[Row]) {
         ("x", Arc::new(Float64Array::from_iter(rows.iter().map(|row| row.2)))),
     ];
     let batch = RecordBatch::try_from_iter(columns).unwrap();
-    let properties = WriterProperties::builder().set_max_row_group_row_count(Some(10_007)).build();
+    // A row group has several pages, and its columns give up their dictionaries on the way, except for `t`.
+    let properties = WriterProperties::builder()
+        .set_max_row_group_row_count(Some(10_007))
+        .set_data_page_row_count_limit(1_000)
+        .set_dictionary_page_size_limit(400)
+        .build();
     let mut writer = ArrowWriter::try_new(File::create(path).unwrap(), batch.schema(), Some(properties)).unwrap();
     writer.write(&batch).unwrap();
     writer.close().unwrap();
@@ -79,7 +84,7 @@ fn scan(panel: &Panel) -> Vec<Vec<[u64; 9]>> {
             );
             Ok(())
         };
-        panel.read(shard, &Vec::from_iter(0..9), &mut collect).unwrap();
+        panel.read(shard, &Vec::from_iter(0..9), usize::MAX, &mut collect).unwrap();
     }
     chunks
 }
@@ -132,6 +137,25 @@ fn shuffled_rows_give_the_same_chunks_for_any_threads_and_memory() {
     assert!(scan(&kept) == scan(&spilled));
     assert!(kept.count() > 1 && !kept.summary().ordered);
     assert!(kept.summary().spilled_bytes == 0 && spilled.summary().spilled_bytes > 0);
+}
+
+/// Several runs that are each ordered by id: a few periods in each, and the last for the later individuals only.
+fn in_runs(mut rows: Vec<Row>) -> Vec<Row> {
+    rows.sort_by_key(|(id, time, _)| if *id > 6_000 && *time == 0 { 9 } else { time / 14 % 5 });
+    rows
+}
+
+#[test]
+fn runs_are_merged_into_the_same_chunks_for_any_threads_and_memory() {
+    let (file, rows) = (tempfile::Builder::new().suffix(".parquet").tempfile().unwrap(), in_runs(rows(2_800)));
+    write(file.path(), &rows);
+    for id in ["id", "name"] {
+        let (open, parked) = (open(file.path(), id, (1, ROOMY)), open(file.path(), id, (3, 1 << 20)));
+        assert!(matches!(open.reader.survey.arrangement, Arrangement::InPlace { .. }));
+        assert_terms(&parked, &rows);
+        assert!(scan(&open) == scan(&parked));
+        assert!(open.count() > 1 && !open.summary().ordered && open.summary().spilled_bytes == 0);
+    }
 }
 
 #[test]

@@ -25,7 +25,7 @@ pub struct Design {
 }
 
 /// A model's variable in terms of the columns `V` of a view: `V[index] + centre × V[0] − V × less`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
     pub index: usize,

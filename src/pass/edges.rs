@@ -1,18 +1,17 @@
 //! A file of links between units, as an estimator sees it.
 
-use std::sync::Arc;
+use serde::{Deserialize, Serialize};
 
-use super::Dictionary;
-
+#[derive(Serialize, Deserialize)]
 pub struct EdgeList {
     /// The file, as messages name it.
     pub name: String,
-    /// The values of the columns `from` and `to`.
-    pub labels: [Arc<dyn Dictionary>; 2],
+    /// The distinct values of the columns `from` and `to`.
+    pub labels: [Vec<String>; 2],
     pub edges: Vec<Edge>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Edge {
     /// Places among the labels of `from` and of `to`.
     pub ends: [u32; 2],

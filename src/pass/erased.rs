@@ -18,7 +18,10 @@ pub trait AnyPass: Send + Sync {
     /// The pass that this one [covers](Pass::covers), encoded.
     fn encode_covered(&self) -> Result<Option<Vec<u8>>>;
     #[cfg(feature = "cluster")]
-    fn encode_sum(&self, sum: AnySum) -> Result<Vec<u8>>;
+    fn holds_rows(&self) -> bool;
+    /// The sum as it leaves an executor: [concluded](Pass::conclude), and encoded.
+    #[cfg(feature = "cluster")]
+    fn encode_sum(&self, sum: AnySum, layout: &super::Layout) -> Result<Vec<u8>>;
     fn decode_sum(&self, bytes: &[u8]) -> Result<AnySum>;
     fn copy_sum(&self, sum: &mut AnySum) -> Result<AnySum>;
 }
@@ -63,8 +66,15 @@ impl<P: Pass> AnyPass for P {
     }
 
     #[cfg(feature = "cluster")]
-    fn encode_sum(&self, sum: AnySum) -> Result<Vec<u8>> {
-        coded(postcard::to_stdvec(&typed::<P>(sum)?))
+    fn holds_rows(&self) -> bool {
+        P::HOLDS_ROWS
+    }
+
+    #[cfg(feature = "cluster")]
+    fn encode_sum(&self, sum: AnySum, layout: &super::Layout) -> Result<Vec<u8>> {
+        let mut sum = typed::<P>(sum)?;
+        self.conclude(&mut sum, layout)?;
+        coded(postcard::to_stdvec(&sum))
     }
 
     fn decode_sum(&self, bytes: &[u8]) -> Result<AnySum> {

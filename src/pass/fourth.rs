@@ -8,15 +8,14 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::moments::SizeClass;
+use super::moments::{SHORT_SPAN, SizeClass};
 use super::transforms::Blend;
-use super::{Frame, Layout, Merge, Sample, sums};
-use crate::numeric::blocks::{pairs, products};
+use super::{Layout, Merge, Rows, Sample, sums};
+use crate::numeric::lanes::{BlockMoments, pairs};
 use crate::numeric::{Matrix, vector};
 
-/// With more columns, or fewer periods, a second pass is faster.
-const WIDEST: usize = 12;
-const PERIODS: std::ops::RangeInclusive<i64> = 4..=64;
+/// With fewer periods a second pass is faster, as it is with more columns than [`BlockMoments`] takes.
+const PERIODS: std::ops::RangeInclusive<i64> = 4..=SHORT_SPAN;
 /// The least share of its terms' size that a result must have, which leaves it some eleven digits.
 const UNCANCELLED: f64 = 1e-5;
 
@@ -32,12 +31,12 @@ pub enum Listed {
 }
 
 sums! {
-    /// `Σ g_i g_i'`.
+    /// `Σ g_i g_i'`, in blocks. Those that were not listed are empty, and the square ones hold their lower triangle.
     #[derive(Clone)]
     pub struct FourthMoments {
-        /// For [`Listed::Both`], the block of the deviations alone: exactly what [`Listed::Within`] gives.
-        pub whole: Matrix,
-        /// Its other blocks, over the individuals with each number of rows: deviations by means, and means by means.
+        within: Matrix,
+        pooled: Matrix,
+        /// Over the individuals with each number of rows: deviations by means, and means by means.
         by_size: BTreeMap<u64, [Matrix; 2]>,
     }
 }
@@ -49,69 +48,78 @@ pub fn suits(layout: &Layout, sample: &Sample) -> bool {
 
 impl Listed {
     pub fn for_width(self, width: usize) -> Option<Self> {
-        (2..=WIDEST).contains(&width).then_some(self)
+        (2..=BlockMoments::WIDEST).contains(&width).then_some(self)
     }
 
-    /// Adds a demeaned frame's individuals, and returns its cross-products, which come on the way.
-    pub fn add(self, moments: &mut FourthMoments, frame: &Frame, means: &Matrix, classes: &[SizeClass]) -> Matrix {
-        let width = means.cols();
-        let within = products(&frame.rows.offsets, &frame.values, 1);
+    /// Adds some individuals, and returns their cross-products within, which come on the way.
+    pub fn add(self, moments: &mut FourthMoments, rows: &Rows, own: &BlockMoments, classes: &[SizeClass]) -> Matrix {
+        let (BlockMoments { means, products: within }, width) = (own, own.means.cols());
+        if self == Self::Pooled {
+            let lengths: Vec<f64> = rows.blocks().map(|block| block.len() as f64).collect();
+            let mut pooled = pair_products(means, &means.scaled_rows(&lengths));
+            // The pairs with the constant come first.
+            vector::add_scaled(&mut pooled.values_mut()[width * lengths.len()..], 1.0, within.values());
+            moments.pooled.add_lower_gram(&pooled);
+        } else {
+            moments.within.add_lower_gram(within);
+        }
+        for class in classes.iter().filter(|_| self == Self::Both) {
+            let (means, [across, between]) = (class.pick(means), moments.by_size.entry(class.size).or_default());
+            let of_means = pair_products(&means, &means);
+            across.add_t_times(&class.pick(within), &of_means);
+            between.add_lower_gram(&of_means);
+        }
         let mut gram = Matrix::zeros(width, width);
-        for ((a, b), entries) in pairs(1, width).zip(within.columns()) {
-            gram[(a, b)] = vector::sum(entries);
-            gram[(b, a)] = gram[(a, b)];
-        }
-        match self {
-            Self::Within => moments.whole.merge(within.gram()),
-            Self::Pooled => {
-                let lengths: Vec<f64> = frame.rows.blocks().map(|block| block.len() as f64).collect();
-                let mut pooled = pair_products(means, &means.scaled_rows(&lengths));
-                // The pairs with the constant come first.
-                pooled.add_block(0, width, 1.0, &within);
-                moments.whole.merge(pooled.gram());
-            }
-            Self::Both => {
-                moments.whole.merge(within.gram());
-                for class in classes {
-                    let (within, means) = (class.pick(&within), class.pick(means));
-                    let between = pair_products(&means, &means);
-                    moments.by_size.entry(class.size).or_default().merge([within.t_times(&between), between.gram()]);
-                }
-            }
-        }
-        gram
+        pairs(1, width).zip(within.columns()).for_each(|((a, b), entries)| gram[(b, a)] = vector::sum(entries));
+        gram.mirrored()
     }
 }
 
 fn pair_products(left: &Matrix, right: &Matrix) -> Matrix {
-    let count = pairs(0, left.cols()).count();
-    let mut values = Vec::with_capacity(left.rows() * count);
-    pairs(0, left.cols()).for_each(|(a, b)| values.extend(left.col(a).iter().zip(right.col(b)).map(|(a, b)| a * b)));
-    Matrix::from_values(left.rows(), count, values)
+    let mut products = Matrix::zeros(left.rows(), pairs(0, left.cols()).count());
+    vector::vectorised(
+        #[inline(always)]
+        || {
+            for (column, (a, b)) in products.columns_mut().zip(pairs(0, left.cols())) {
+                for ((product, left), right) in column.iter_mut().zip(left.col(a)).zip(right.col(b)) {
+                    *product = left * right;
+                }
+            }
+        },
+    );
+    products
 }
 
 /// The scores of one transformation of a design.
 #[derive(Clone)]
 pub struct Scores {
-    pub listed: Listed,
-    pub moments: FourthMoments,
-    pub blend: Blend,
+    moments: FourthMoments,
+    blend: Blend,
     pub individuals: f64,
 }
 
 impl Scores {
+    /// `None` unless what was listed serves the `blend`.
+    pub fn new(moments: &FourthMoments, blend: Blend, individuals: f64) -> Option<Self> {
+        let is_served = !moments.by_size.is_empty()
+            || (moments.within.cols() > 0 && blend.between == 0.0)
+            || (moments.pooled.cols() > 0 && blend == Blend::POOLED);
+        is_served.then(|| Self { moments: moments.clone(), blend, individuals })
+    }
+
     /// The sum of the scores' outer products, or `None` if too much of it cancels. The sandwich divides errors by
     /// `tolerance`, the least share of a column that the others leave.
     pub fn meat(&self, residual: &[f64], tolerance: f64) -> Option<Matrix> {
-        let own = match self.listed {
-            Listed::Pooled => weights(residual, 0),
-            Listed::Within | Listed::Both => weights(residual, 1).scaled(self.blend.within.powi(2)),
+        let FourthMoments { within, pooled, by_size } = &self.moments;
+        let (own, whole) = match pooled.cols() {
+            0 => (weights(residual, 1).scaled(self.blend.within.powi(2)), within),
+            _ => (weights(residual, 0), pooled),
         };
-        let (mut meat, mut sizes) = (own.sandwich(&self.moments.whole), term_sizes(&own, &self.moments.whole));
-        for (&length, [across, between]) in self.moments.by_size.iter().filter(|_| self.listed == Listed::Both) {
+        let (mut meat, mut sizes) = (own.sandwich(&whole.clone().mirrored()), term_sizes(&own, whole));
+        for (&length, [across, between]) in by_size.iter().filter(|_| self.blend.between != 0.0) {
             let on_means = weights(residual, 0).scaled(length as f64 * self.blend.on_means(length as f64).powi(2));
             meat.merge(own.times(across).times(&on_means.transposed()).plus_transpose());
-            meat.merge(on_means.sandwich(between));
+            meat.merge(on_means.sandwich(&between.clone().mirrored()));
             sizes.merge(term_sizes(&on_means, between));
         }
         let is_sound = |(own, size): (&f64, f64)| own * tolerance >= UNCANCELLED * size;

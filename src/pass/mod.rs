@@ -2,13 +2,13 @@
 
 pub mod census;
 mod chunk;
-pub mod collect;
 pub mod coverage;
 pub mod design;
 pub mod edges;
 pub mod erased;
 pub mod expand;
 pub mod fourth;
+pub mod joint;
 mod layout;
 pub mod level_sums;
 mod merge;
@@ -52,6 +52,16 @@ pub trait Pass: erased::Registered + Serialize + DeserializeOwned + Send + Sync 
     /// A simpler pass whose sum this one's contains, bit for bit. At most one kind of pass may cover it.
     fn covers(&self) -> Option<Self> {
         None
+    }
+
+    /// Whether the sum holds rows. One process then sums all the shards, and [concludes](Pass::conclude) before it
+    /// sends anything on.
+    #[cfg(feature = "cluster")]
+    const HOLDS_ROWS: bool = false;
+
+    #[cfg(feature = "cluster")]
+    fn conclude(&self, _total: &mut Self::Sum, _layout: &Layout) -> Result<()> {
+        Ok(())
     }
 
     /// Called after each merge, to stop a sum that grows past what memory allows.

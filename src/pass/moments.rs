@@ -9,7 +9,11 @@ use super::fourth::{self, FourthMoments, Listed, Scores};
 use super::transforms::Blend;
 use super::{Chunk, Data, Pass, Places, Rows, View, register, sums};
 use crate::error::{Result, bail};
+use crate::numeric::lanes::BlockMoments;
 use crate::numeric::{Matrix, factor};
+
+/// Up to so many periods, sums are cheap to keep for each number of rows.
+pub const SHORT_SPAN: i64 = 64;
 
 /// A view's cross-products, `Σ w v v'`.
 #[derive(Serialize, Deserialize)]
@@ -72,7 +76,7 @@ impl SplitProducts {
         let width = view.design.width();
         claim_products(data, width, 3)?;
         // A narrow design is split by size anyway, so that models with the same terms ask for the same pass.
-        let is_short = data.layout.time.as_ref().is_some_and(|time| time.span <= 64);
+        let is_short = data.layout.time.as_ref().is_some_and(|time| time.span <= SHORT_SPAN);
         let by_size = by_size || (width <= 32 && is_short && !view.sample.is_weighted());
         // Those within individuals cost little more than the cross-products, which they include.
         let is_plain = view.transforms.is_empty() && fourth::suits(data.layout, &view.sample);
@@ -95,10 +99,15 @@ impl Pass for SplitProducts {
 
     fn add(&self, sum: &mut PanelMoments, chunk: &Chunk) -> Result<()> {
         self.view.pieces(chunk, |mut frame, places| {
-            let means = frame.demean();
             let classes = if self.by_size { SizeClass::all(&frame.rows) } else { Vec::new() };
-            let within = self.fourth.map(|listed| listed.add(&mut sum.fourth, &frame, &means, &classes));
-            places.add_square(&mut sum.within, within.unwrap_or_else(|| frame.gram()));
+            let (means, within) = if let Some(listed) = self.fourth {
+                let own = BlockMoments::of(&frame.rows.offsets, &frame.values);
+                let within = listed.add(&mut sum.fourth, &frame.rows, &own, &classes);
+                (own.means, within)
+            } else {
+                (frame.demean(), frame.gram())
+            };
+            places.add_square(&mut sum.within, within);
             for class in &classes {
                 places.add_square(sum.by_size.entry(class.size).or_default(), class.pick(&means).gram());
             }
@@ -159,15 +168,9 @@ impl PanelMoments {
         places.add_square(&mut self.pooled[1], means.gram());
     }
 
-    /// The scores after `blend`, if the pass had fourth moments. `listed` is what it was asked for.
-    pub fn scores(&self, listed: Listed, blend: Blend) -> Option<Scores> {
-        let individuals = || self.between_individuals()[(0, 0)];
-        (self.fourth.whole.cols() > 0).then(|| Scores {
-            listed,
-            moments: self.fourth.clone(),
-            blend,
-            individuals: individuals(),
-        })
+    /// The scores after `blend`, if the pass had the fourth moments for them.
+    pub fn scores(&self, blend: Blend) -> Option<Scores> {
+        Scores::new(&self.fourth, blend, self.between_individuals()[(0, 0)])
     }
 
     /// `Σ weight(T) v̄ v̄'` over individuals. Needs the split by size.

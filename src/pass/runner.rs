@@ -2,18 +2,41 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::Chunk;
 use super::erased::{AnyPass, AnySum};
 use crate::error::{Result, contain, internal};
 use crate::resources::Resources;
+
+/// The part of the panel that a pass sums over. It depends on the data alone.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Reach {
+    /// The shards whose number is a multiple of this.
+    Every(usize),
+    /// So many chunks of the first shard.
+    Head(usize),
+}
+
+impl Reach {
+    pub const ALL: Self = Self::Every(1);
+
+    /// The most chunks of a shard that it takes.
+    pub fn chunks(self, shard: usize) -> usize {
+        match self {
+            Self::Every(step) if shard.is_multiple_of(step) => usize::MAX,
+            Self::Head(chunks) if shard == 0 => chunks,
+            _ => 0,
+        }
+    }
+}
 
 #[derive(Clone)]
 pub struct Request {
     pub pass: Arc<dyn AnyPass>,
     /// The variables it may read.
     pub slots: Vec<usize>,
-    /// It sums over the shards whose number is a multiple of this.
-    pub every: usize,
+    pub reach: Reach,
     /// A bound on the size of one partial sum.
     pub bytes: usize,
 }
@@ -30,7 +53,14 @@ pub trait Shards: Sync {
     fn count(&self) -> usize;
     /// How many shards can be read at once within the memory limit.
     fn workers(&self) -> usize;
-    fn read(&self, shard: usize, slots: &[usize], visit: &mut dyn FnMut(&Chunk) -> Result<()>) -> Result<()>;
+    /// Shows `visit` the shard's first `chunks` chunks.
+    fn read(
+        &self,
+        shard: usize,
+        slots: &[usize],
+        chunks: usize,
+        visit: &mut dyn FnMut(&Chunk) -> Result<()>,
+    ) -> Result<()>;
     /// Called after each scan; fails if the input has changed meanwhile.
     fn confirm(&self) -> Result<()>;
 }
@@ -63,18 +93,20 @@ pub fn start(requests: &[Request]) -> Sums {
 }
 
 pub fn sum_shard(shards: &dyn Shards, shard: usize, requests: &[Request]) -> Result<Sums> {
-    let is_served = |request: &&Request| shard.is_multiple_of(request.every);
+    let is_served = |request: &&Request| request.reach.chunks(shard) > 0;
     let mut sums = start(requests);
-    if !requests.iter().any(|request| is_served(&request)) {
+    let Some(chunks) = requests.iter().filter(is_served).map(|request| request.reach.chunks(shard)).max() else {
         return Ok(sums);
-    }
+    };
     let mut slots: Vec<usize> = requests.iter().filter(is_served).flat_map(|request| request.slots.clone()).collect();
     slots.sort_unstable();
     slots.dedup();
-    shards.read(shard, &slots, &mut |chunk| {
-        for (request, sum) in requests.iter().zip(&mut sums).filter(|(request, _)| is_served(request)) {
+    let mut done = 0;
+    shards.read(shard, &slots, chunks, &mut |chunk| {
+        for (request, sum) in requests.iter().zip(&mut sums).filter(|(request, _)| done < request.reach.chunks(shard)) {
             update(sum, |sum| request.pass.add(sum, chunk));
         }
+        done += 1;
         Ok(())
     })?;
     Ok(sums)

@@ -101,11 +101,8 @@ impl SampleSpec {
 }
 
 fn keep_present(chunk: &Chunk, slots: &[usize], keep: &mut [bool]) {
-    for column in slots.iter().map(|&slot| chunk.columns[slot]) {
-        // Most columns have nothing missing, and a sum finds that out faster than a test of each value.
-        if crate::numeric::vector::sum(column).is_nan() {
-            keep.iter_mut().zip(column).for_each(|(keep, value)| *keep &= !value.is_nan());
-        }
+    for &slot in slots.iter().filter(|&&slot| chunk.has_missing[slot]) {
+        keep.iter_mut().zip(chunk.columns[slot]).for_each(|(keep, value)| *keep &= !value.is_nan());
     }
 }
 
@@ -135,9 +132,11 @@ impl Sample {
         let mut earlier = Vec::new();
         let is_paired = self.differenced || self.with_predecessors;
         if is_paired {
+            earlier = earlier_rows(chunk.offsets, chunk.periods, self.stride);
+        }
+        if is_paired && self.complete.iter().any(|&slot| chunk.has_missing[slot]) {
             let mut complete = vec![true; chunk.rows()];
             keep_present(chunk, &self.complete, &mut complete);
-            earlier = earlier_rows(chunk.offsets, chunk.periods, self.stride);
             earlier.iter_mut().for_each(|row| *row = row.filter(|&row| complete[row as usize]));
         }
         if self.differenced {
@@ -190,11 +189,12 @@ impl Rows {
             return Self { index, offsets: offsets.to_vec(), periods: periods.to_vec(), ..Self::default() };
         }
         let mut rows = Self { index: vec![0; keep.len() + 1], offsets: vec![0], ..Self::default() };
-        let mut count = 0;
+        let (mut count, index) = (0, rows.index.as_mut_slice());
+        rows.offsets.reserve(offsets.len());
         for block in blocks(offsets) {
-            for row in block {
-                rows.index[count] = row as u32;
-                count += usize::from(keep[row]);
+            for (row, keep) in (block.start as u32..).zip(&keep[block]) {
+                index[count] = row;
+                count += usize::from(*keep);
             }
             if rows.offsets.last() != Some(&count) {
                 rows.offsets.push(count);

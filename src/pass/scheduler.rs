@@ -10,10 +10,10 @@ use indexmap::IndexMap;
 
 use super::edges::EdgeList;
 use super::erased::{AnyPass, AnySum, typed};
-use super::runner::{Request, Runner, Sums};
+use super::runner::{Reach, Request, Runner, Sums};
 use super::{Layout, Pass};
-use crate::error::{Error, Result, bail, contain, internal};
-use crate::memory::{Budget, format_size};
+use crate::error::{Error, Result, contain, internal};
+use crate::memory::Budget;
 use crate::ordered::lock;
 use crate::spec::expr::Expr;
 
@@ -112,7 +112,7 @@ impl<'a> Scheduler<'a> {
             seats.push((*next.key(), next.get().len()));
             requests.extend(next.remove());
         }
-        let is_whole = usize::from(requests.iter().any(|request| request.every == 1));
+        let is_whole = usize::from(requests.iter().any(|request| request.reach == Reach::ALL));
         let scan = self.scans.fetch_add(is_whole, Ordering::Relaxed) + is_whole;
         let started = std::time::Instant::now();
         let run = || contain(|| run_distinct(self.runner, &requests), internal);
@@ -137,7 +137,7 @@ fn run_distinct(runner: &dyn Runner, requests: &[Request]) -> Result<Sums> {
         let covers_another = covered.is_some();
         let own = || if is_rivalled(request) { request.pass.encode() } else { Ok(Vec::new()) };
         let content = covered.map_or_else(own, Ok)?;
-        let entry = distinct.entry((request.pass.name(), request.every, content));
+        let entry = distinct.entry((request.pass.name(), request.reach, content));
         places.push(entry.index());
         let serving = entry.or_insert_with(|| request.clone());
         if covers_another {
@@ -158,24 +158,23 @@ fn run_distinct(runner: &dyn Runner, requests: &[Request]) -> Result<Sums> {
 
 impl Data<'_> {
     pub fn run<P: Pass>(&self, pass: P) -> Result<P::Sum> {
-        self.run_on_every(1, pass)
+        self.run_on(Reach::ALL, pass)
     }
 
-    /// Sums over every so-many-th shard: a subsample that depends on the data alone.
-    pub fn run_on_every<P: Pass>(&self, every: usize, pass: P) -> Result<P::Sum> {
-        let [sum] = self.submit(every, [Arc::new(pass)])?;
+    pub fn run_on<P: Pass>(&self, reach: Reach, pass: P) -> Result<P::Sum> {
+        let [sum] = self.submit(reach, [Arc::new(pass)])?;
         typed::<P>(sum)
     }
 
     /// Two passes in one scan.
     pub fn run_both<P: Pass, Q: Pass>(&self, first: P, second: Q) -> Result<(P::Sum, Q::Sum)> {
-        let [first, second] = self.submit(1, [Arc::new(first), Arc::new(second)])?;
+        let [first, second] = self.submit(Reach::ALL, [Arc::new(first), Arc::new(second)])?;
         Ok((typed::<P>(first)?, typed::<Q>(second)?))
     }
 
-    fn submit<const N: usize>(&self, every: usize, passes: [Arc<dyn AnyPass>; N]) -> Result<[AnySum; N]> {
+    fn submit<const N: usize>(&self, reach: Reach, passes: [Arc<dyn AnyPass>; N]) -> Result<[AnySum; N]> {
         let bytes = self.claimed.get() / N;
-        let requests = passes.map(|pass| Request { pass, slots: self.slots.clone(), every: every.max(1), bytes });
+        let requests = passes.map(|pass| Request { pass, slots: self.slots.clone(), reach, bytes });
         let sums: Vec<AnySum> = self.scheduler.serve(self.seat, requests.into())?.into_iter().collect::<Result<_>>()?;
         sums.try_into().map_err(|_| internal("a scan lost a pass"))
     }
@@ -188,6 +187,10 @@ impl Data<'_> {
         }
     }
 
+    pub fn budget(&self) -> Budget {
+        self.scheduler.budget
+    }
+
     /// The bytes a model's state may take.
     pub fn state_budget(&self) -> usize {
         self.scheduler.budget.state()
@@ -195,10 +198,7 @@ impl Data<'_> {
 
     /// Declares the most memory that `what` takes at once, or refuses the model with the size and `mend`.
     pub fn claim(&self, bytes: usize, what: &str, mend: &str) -> Result<()> {
-        if bytes > self.state_budget() {
-            let (needed, limit) = (format_size(bytes), format_size(bytes.saturating_mul(2).saturating_add(1 << 20)));
-            bail!(Model, "{what} would take {needed} of memory; {mend}, or raise --memory-limit to {limit}");
-        }
+        self.budget().admit(bytes, what, mend)?;
         self.claimed.set(self.claimed.get().max(bytes));
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::census::{Census, Spread, TakeCensus};
 use super::design::{Column, Design, Recipe};
 use super::expand::{expand, is_category, numeric_part};
+use super::runner::Reach;
 use super::{Data, Layout, Pass, Rule, Sample, SampleSpec, View};
 use crate::error::Result;
 use crate::spec::expr::Expr;
@@ -12,6 +13,8 @@ use crate::spec::formula::Term;
 
 /// Rows that are enough to place the centres.
 const PROBE_ROWS: f64 = 1000.0;
+/// Where they are sought first. One thread reads these while the others wait, so they are few.
+const PROBE: Reach = Reach::Head(8);
 
 /// Terms that are expanded together, such as one equation's regressors.
 #[derive(Clone, Default)]
@@ -87,11 +90,12 @@ impl Blueprint {
     pub fn survey(&self, data: &Data) -> Result<Survey> {
         let plan = self.plan(data.layout)?;
         let census = data.run(plan.clone())?;
-        self.finish(data.layout, &plan, census)
+        let centres = census.spreads.clone();
+        self.finish(data.layout, &plan, census, &centres)
     }
 
     /// The survey together with the first pass over its design. Without factors the design needs only centres,
-    /// which one shard gives, so the census shares a scan with that pass.
+    /// which a few rows give, so the census shares a scan with that pass.
     pub fn survey_with<P: Pass>(
         &self,
         data: &Data,
@@ -100,19 +104,27 @@ impl Blueprint {
         self.survey_then(data, |survey| first(&survey.view))
     }
 
-    /// As [`Blueprint::survey_with`], for a pass that needs the parts' columns. Its census may be of one shard only.
+    /// As [`Blueprint::survey_with`], for a pass that needs the parts' columns. Its census may be of a few rows only.
     pub fn survey_then<P: Pass>(
         &self,
         data: &Data,
         first: impl FnOnce(&Survey) -> Result<P>,
     ) -> Result<(Survey, P::Sum)> {
         let plan = self.plan(data.layout)?;
-        if plan.factors.is_empty() && data.layout.shards > 1 {
-            let probe = data.run_on_every(data.layout.shards, plan.clone())?;
+        let reaches = [PROBE, Reach::Every(data.layout.shards)];
+        for reach in reaches.into_iter().filter(|_| plan.factors.is_empty() && data.layout.shards > 1) {
+            let probe = data.run_on(reach, plan.clone())?;
             if probe.spreads.iter().all(|spread| spread.count >= PROBE_ROWS) && probe.n > 0.0 {
-                let survey = self.finish(data.layout, &plan, probe)?;
-                let (census, sum) = data.run_both(TakeCensus { measured: Vec::new(), ..plan }, first(&survey)?)?;
-                return Ok((Survey { census, ..survey }, sum));
+                // A column that is constant so far has not shown its scale, by which its rounding noise is judged.
+                let lacks_scale = probe.spreads.iter().any(|spread| spread.variance() <= rounding_noise(*spread));
+                let measured = if lacks_scale { plan.measured.clone() } else { Vec::new() };
+                let centres = probe.spreads.clone();
+                let survey = self.finish(data.layout, &plan, probe, &centres)?;
+                let (mut census, sum) = data.run_both(TakeCensus { measured, ..plan.clone() }, first(&survey)?)?;
+                if !lacks_scale {
+                    census.spreads.clone_from(&centres);
+                }
+                return Ok((self.finish(data.layout, &plan, census, &centres)?, sum));
             }
         }
         let survey = self.survey(data)?;
@@ -156,15 +168,16 @@ impl Blueprint {
         self.sample.differenced && !part.undifferenced
     }
 
-    fn finish(&self, layout: &Layout, plan: &TakeCensus, census: Census) -> Result<Survey> {
+    /// Columns are centred at the means of `centres`.
+    fn finish(&self, layout: &Layout, plan: &TakeCensus, census: Census, centres: &[Spread]) -> Result<Survey> {
         census.refuse_empty()?;
         let levels = |slot: usize| {
             let found = plan.factors.iter().zip(&census.levels).find(|((factor, _), _)| *factor == slot);
             found.map(|(_, levels)| levels.sorted()).unwrap_or_default()
         };
-        let spread = |numeric: &[usize], differenced: bool| -> Spread {
+        let spread = |spreads: &[Spread], numeric: &[usize], differenced: bool| -> Spread {
             let is_it = |recipe: &Recipe| recipe.numeric == numeric && recipe.differenced == differenced;
-            plan.measured.iter().position(is_it).map(|index| census.spreads[index]).unwrap_or_default()
+            plan.measured.iter().position(is_it).map(|index| spreads[index]).unwrap_or_default()
         };
         let mut recipes = vec![Recipe::default()];
         let mut parts = vec![Vec::new(); self.parts.len()];
@@ -173,8 +186,8 @@ impl Blueprint {
             for (place, term) in part.terms.iter().enumerate() {
                 for (name, recipe) in expand(term, &context, layout, &levels)? {
                     let is_level = !recipe.indicators.is_empty();
-                    let centre = if is_level { 0.0 } else { spread(&recipe.numeric, differenced).mean };
-                    let noise = rounding_noise(spread(&recipe.numeric, false));
+                    let centre = if is_level { 0.0 } else { spread(centres, &recipe.numeric, differenced).mean };
+                    let noise = rounding_noise(spread(&census.spreads, &recipe.numeric, false));
                     let recipe = Recipe { differenced, centre, ..recipe };
                     let index = recipes.iter().position(|known| *known == recipe).unwrap_or_else(|| {
                         recipes.push(recipe);

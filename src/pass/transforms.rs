@@ -18,7 +18,7 @@ pub struct Within;
 pub struct Between;
 
 /// `within × (v − v̄) + between × v̄ / √(1 + T × ratio)`.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Blend {
     pub within: f64,
     pub between: f64,

@@ -2,6 +2,7 @@
 
 use super::RunOptions;
 use crate::error::Result;
+use crate::output::saved::{self, Joiner, Saving};
 use crate::panel::{Panel, PanelRequest};
 use crate::pass::runner::{LocalRunner, Request, Runner, Sums};
 use crate::resources::Resources;
@@ -9,12 +10,20 @@ use crate::source::{InputFile, Source};
 use crate::spec::Spec;
 
 pub trait Engine {
+    /// The source, with whatever it must read before a scan left to this engine.
+    fn adopt(&self, source: Source) -> Result<Source> {
+        Ok(source)
+    }
+
     fn serve<'a>(&'a self, source: &Source, request: &PanelRequest) -> Result<Box<dyn Served + 'a>>;
 }
 
 /// A grouped panel, and the runner of its passes.
 pub trait Served: Runner {
     fn panel(&self) -> &Panel;
+
+    /// Has the savings' values encoded for every shard.
+    fn save(&self, savings: &[Saving], join: &mut Joiner) -> Result<()>;
 
     /// The files that were read, with their fingerprints.
     fn inputs(&self) -> Result<Vec<InputFile>>;
@@ -49,6 +58,10 @@ impl Runner for LocalPanel<'_> {
 impl Served for LocalPanel<'_> {
     fn panel(&self) -> &Panel {
         &self.panel
+    }
+
+    fn save(&self, savings: &[Saving], join: &mut Joiner) -> Result<()> {
+        saved::scan_here(&self.panel, self.resources, savings, join)
     }
 
     fn inputs(&self) -> Result<Vec<InputFile>> {

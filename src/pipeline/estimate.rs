@@ -86,10 +86,11 @@ impl Estimates {
         announce(panel);
         let scheduler = Scheduler::new(&*served, panel.layout(), resources.budget).with_threads(&resources.threads);
         let edges = EdgeLists::read(&models, resources);
-        let fitted = self.fit(&scheduler, &models, &edges)?;
+        let mut fitted = self.fit(&scheduler, &models, &edges)?;
         self.test(&scheduler, &grouping.tests, &fitted)?;
-        let savings: Vec<Saving> = fitted.iter().filter_map(Fitted::saving).collect();
-        let saving_scans = staging.map_or(Ok(0), |staging| saved::write(staging, panel, &savings, resources))?;
+        let savings: Vec<_> = fitted.iter_mut().filter_map(|it| it.saving(panel.layout())).collect::<Result<_>>()?;
+        let write = |staging| saved::write(staging, panel, &savings, |savings, join| served.save(savings, join));
+        let saving_scans = staging.map_or(Ok(0), write)?;
 
         self.add_inputs([served.inputs()?, edges.inputs].concat());
         panel.confirm()?;
@@ -169,9 +170,9 @@ impl Estimates {
 }
 
 impl Fitted<'_> {
-    fn saving(&self) -> Option<Saving<'_>> {
-        let values = self.fit.saved.as_deref()?;
-        Some(Saving { model: &self.model.name, variables: self.model.estimator.needs().variables, values })
+    fn saving(&mut self, layout: &Layout) -> Option<Result<Saving>> {
+        let (model, values) = (self.model.name.clone(), self.fit.saved.take()?.into());
+        Some(layout.slots(&self.model.estimator.needs().variables).map(|slots| Saving { model, slots, values }))
     }
 }
 

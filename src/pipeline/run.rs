@@ -71,7 +71,7 @@ impl Pipeline {
         let mut manifest = Manifest::new(self, RunRecord::begin(&resources));
         let source = self.source(&resources)?;
         let (groupings, engine) = (self.plan(&source)?, engine::choose(options, &self.spec, &resources)?);
-        let mut estimates = Estimates::default();
+        let (source, mut estimates) = (engine.adopt(source)?, Estimates::default());
         for grouping in groupings {
             let outcome = estimates.add(&grouping, &source, &*engine, &resources, staging);
             outcome.map_err(|error| self.locate(&source, error))?;

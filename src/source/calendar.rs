@@ -1,6 +1,7 @@
 //! The usual spellings of quarters, months, dates and timestamps.
 
 use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, bail};
 use crate::spec::data::DateOrder;
@@ -183,7 +184,7 @@ fn parse_offset(zone: &str) -> Option<i64> {
 }
 
 /// What a column's dates show about their order and their times of day. An example is a value with its place.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DateEvidence {
     only_day_first: Option<String>,
     only_month_first: Option<String>,

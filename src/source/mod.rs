@@ -5,6 +5,7 @@
 
 mod calendar;
 mod compute;
+pub mod errand;
 mod file;
 mod fingerprint;
 mod listing;
@@ -31,6 +32,8 @@ use arrow::datatypes::SchemaRef;
 use indexmap::{IndexMap, IndexSet};
 use serde::{Deserialize, Serialize};
 
+use self::errand::Delegate;
+pub use self::file::BATCH_ROWS;
 use self::file::DataFile;
 use self::fingerprint::Fingerprint;
 use self::names::Names;
@@ -125,6 +128,7 @@ pub struct Source {
     names: Names,
     options: TextOptions,
     resources: Resources,
+    delegate: Option<Arc<dyn Delegate>>,
     /// That of the last selection. The next one may need the same columns, and text is slow to parse.
     table: Mutex<Option<Arc<Table>>>,
 }
@@ -147,7 +151,8 @@ impl Source {
             bail!(Data, "{} is empty: it has no columns and no rows", file.object.location);
         }
         let names = Names::new(stored.into_iter().cloned().collect(), derive, data.filter.as_deref())?;
-        Ok(Self { files: files.into(), names, options, resources: resources.clone(), table: Mutex::default() })
+        let (files, resources) = (files.into(), resources.clone());
+        Ok(Self { files, names, options, resources, delegate: None, table: Mutex::default() })
     }
 
     /// The files' columns, then the derived ones.
@@ -184,17 +189,21 @@ impl Source {
 
     /// Text files are parsed here, once, into a spill file.
     pub fn select(&self, wanted: &[Wanted]) -> Result<Selection> {
+        self.unsurveyed(wanted)?.with_clocks(self.options.date_order)
+    }
+
+    fn unsurveyed(&self, wanted: &[Wanted]) -> Result<Selection> {
         let request = self.names.request(wanted)?;
         let table = self.table(&request.stored)?;
         let program = Program::compile(&request, &table.columns)?;
-        Selection::new(table, program, wanted, self.options.date_order, &self.resources)
+        Ok(Selection::new(table, program, wanted, self))
     }
 
     fn table(&self, names: &[String]) -> Result<Arc<Table>> {
         let mut last = lock(&self.table);
         let table = match last.take().filter(|table| table.columns.iter().map(|column| &column.name).eq(names)) {
             Some(table) => table,
-            None => Arc::new(Table::new(&self.files, names, &self.options, &self.resources)?),
+            None => Arc::new(Table::new(self, names)?),
         };
         Ok(Arc::clone(last.insert(table)))
     }

@@ -7,6 +7,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::compute::{Compute, Filter};
+use super::errand::{Delegate, Errand};
 use super::file::{changed, guarded};
 use super::operator::{batches, leaf, over};
 use super::program::{NodeId, Program};
@@ -15,7 +16,7 @@ use super::storage::Location;
 use super::table::Table;
 use super::time::Survey;
 use super::types::describe;
-use super::{InputFile, Part, Slice, TimeUnit, Wanted};
+use super::{InputFile, Part, Slice, Source, TimeUnit, Wanted};
 use crate::error::{Error, Result, bail, fault};
 use crate::resources::Resources;
 use crate::spec::data::DateOrder;
@@ -26,51 +27,51 @@ pub struct Selection {
     program: Program,
     wanted: Vec<Wanted>,
     resources: Resources,
+    delegate: Option<Arc<dyn Delegate>>,
 }
 
 impl Selection {
-    pub(super) fn new(
-        table: Arc<Table>,
-        program: Program,
-        wanted: &[Wanted],
-        date_order: Option<DateOrder>,
-        resources: &Resources,
-    ) -> Result<Self> {
-        let mut selection = Self { table, program, wanted: wanted.to_vec(), resources: resources.clone() };
-        for id in selection.program.outputs.clone() {
-            let input = selection.program.clock(id).map(|_| selection.program.node(id).inputs[0]);
-            if let Some(input) = input.filter(|input| Survey::is_needed(&selection.program.node(*input).data_type)) {
-                let name = &selection.program.node(id).name;
-                let clock = selection.survey(input, name)?.clock(name, date_order)?;
-                selection.program.set_clock(id, clock);
-            }
-        }
-        Ok(selection)
+    pub(super) fn new(table: Arc<Table>, program: Program, wanted: &[Wanted], source: &Source) -> Self {
+        let (resources, delegate) = (source.resources.clone(), source.delegate.clone());
+        Self { table, program, wanted: wanted.to_vec(), resources, delegate }
     }
 
-    /// Reads a time column whose type does not tell its unit.
-    fn survey(&self, id: NodeId, name: &str) -> Result<Survey> {
-        let mut total = Survey::default();
-        let survey_part = |part| {
-            let mut survey = Survey::default();
-            self.visit(part, id, |array| {
-                let place = self.file_name(self.parts()[part].file);
-                survey
-                    .add(array, name, &place)
-                    .map_err(|error| self.program.node(id).remarks.stray.clone().unwrap_or(error))
-            })?;
-            Ok(survey)
+    /// Reads each time column whose type does not tell its unit.
+    pub(super) fn with_clocks(mut self, date_order: Option<DateOrder>) -> Result<Self> {
+        for (output, id) in self.program.outputs.clone().into_iter().enumerate() {
+            let node = self.program.node(id);
+            if self.program.clock(id).is_some() && Survey::is_needed(&self.program.node(node.inputs[0]).data_type) {
+                let clock = self.survey(output)?.clock(&node.name, date_order)?;
+                self.program.set_clock(id, clock);
+            }
+        }
+        Ok(self)
+    }
+
+    fn survey(&self, output: usize) -> Result<Survey> {
+        let (mut total, parts) = (Survey::default(), self.parts().len());
+        let mut merge = |survey| {
+            total.merge(survey);
+            Ok(())
         };
-        self.resources.in_order(
-            "reading the time column",
-            (self.parts().len(), usize::MAX),
-            survey_part,
-            |survey| {
-                total.merge(survey);
-                Ok(())
-            },
-        )?;
+        if let Some(delegate) = &self.delegate {
+            let surveys = delegate.ask(&Errand::Time(self.wanted.clone(), output), &Vec::from_iter(0..parts))?;
+            surveys.into_iter().try_for_each(&mut merge)?;
+        } else {
+            let survey = |part| self.survey_part(output, part);
+            self.resources.in_order("reading the time column", (parts, usize::MAX), survey, merge)?;
+        }
         Ok(total)
+    }
+
+    pub(super) fn survey_part(&self, output: usize, part: usize) -> Result<Survey> {
+        let (mut survey, time) = (Survey::default(), self.program.node(self.program.outputs[output]));
+        let (place, stray) =
+            (self.file_name(self.parts()[part].file), &self.program.node(time.inputs[0]).remarks.stray);
+        self.visit(part, time.inputs[0], |array| {
+            survey.add(array, &time.name, &place).map_err(|error| stray.clone().unwrap_or(error))
+        })?;
+        Ok(survey)
     }
 
     /// Shows `visit` one node's values in the rows of a part that `where` keeps.
@@ -145,6 +146,12 @@ impl Selection {
 
     /// The error for a text column where a number is needed, with the first value that is not one and its place.
     pub fn not_a_number(&self, column: &str) -> Error {
+        let errand = Errand::NotANumber(self.wanted.clone(), column.to_owned());
+        let found = self.delegate.as_ref().and_then(|delegate| delegate.run(&errand, &[0]).err());
+        found.unwrap_or_else(|| self.find_not_a_number(column))
+    }
+
+    pub(super) fn find_not_a_number(&self, column: &str) -> Error {
         let is_column = |wanted: &Wanted| matches!(wanted, Wanted::Exact(name) | Wanted::Value(name) if name == column);
         let Some(id) = self.wanted.iter().position(is_column).map(|index| self.program.outputs[index]) else {
             return fault!(Data, "`{column}` does not hold numbers");

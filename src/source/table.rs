@@ -5,14 +5,12 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, StringArray, new_null_array};
 use arrow::datatypes::DataType;
 
-use super::Part;
 use super::file::{Content, DataFile, Epoch, Rows};
 use super::parquet::ParquetRows;
 use super::stata::StataRows;
-use super::text::{self, TextOptions};
 use super::types::{common, describe, widened};
+use super::{Part, Source, text};
 use crate::error::{Error, Result, bail, fault};
-use crate::resources::Resources;
 
 /// A column of the files, as all of them together settle it.
 #[derive(Clone)]
@@ -50,14 +48,10 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(
-        files: &Arc<[DataFile]>,
-        names: &[String],
-        options: &TextOptions,
-        resources: &Resources,
-    ) -> Result<Self> {
+    pub fn new(source: &Source, names: &[String]) -> Result<Self> {
+        let Source { files, options, resources, .. } = source;
         require(files, names)?;
-        let mut texts = text::load(files, names, options, resources)?;
+        let mut texts = text::load(source, names)?;
         let settle = |(name, text): (&String, text::Settled)| {
             let column = settle(files, name, text.data_type, options.id.as_ref() == Some(name))?;
             Ok(StoredColumn { remarks: text.remarks, ..column })

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, Int64Array};
 use arrow::datatypes::{DataType, Float64Type, Int64Type};
 use arrow::util::display::array_value_to_string;
+use serde::{Deserialize, Serialize};
 
 use super::TimeUnit;
 use super::calendar::{self, Date, DateEvidence, Moment, NANOSECONDS, SECONDS_PER_DAY};
@@ -109,7 +110,7 @@ fn each_moment(
 }
 
 /// What all the values of a time column show about its unit.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Survey {
     /// The first example of each unit met.
     units: Vec<(TimeUnit, String)>,

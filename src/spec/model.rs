@@ -1,7 +1,7 @@
 //! The keys that every model has. Each estimator declares its own keys beside its code.
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::formula::Formula;
 use crate::error::{Result, bail, quoted};
@@ -63,7 +63,7 @@ pub enum Diagnostic {
     Bounds,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Saved {
     Residuals,

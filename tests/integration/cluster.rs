@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use crate::grouping::{MANY, panel, pipeline};
+use crate::grouping::{MANY, panel, pipeline, write_years};
 use crate::moto::{CREDENTIALS, Moto, confine};
 use crate::reference::check_folder;
-use crate::support::{Run, Table, Workspace, each, files_in};
+use crate::support::{Random, Run, Table, Workspace, each, files_in};
 
 const MORE_MODELS: &str = "  logs: {estimator: ols, formula: y ~ log(x) + inverse + i(t), save: [residuals]}\n\
     derive: {inverse: 1 / t}\n";
@@ -145,9 +145,11 @@ fn the_reference_cases_pass() {
 #[test]
 fn results_warnings_saved_rows_and_fingerprints_are_those_of_one_machine() {
     let (cluster, space, table) = (Cluster::start(2, None), Workspace::new(), panel(MANY));
-    for (table, id) in [(table.shuffled(1), "name"), (table, "id")] {
-        space.parquet_in_groups("panel.parquet", &table, 9_001);
-        let yaml = pipeline("panel.parquet", id).replace("time: t", "time: t, where: t <> 5") + MORE_MODELS;
+    space.parquet_in_groups("shuffled.parquet", &table.shuffled(1), 9_001);
+    space.parquet_in_groups("ordered.parquet", &table, 9_001);
+    write_years(&space, &table);
+    for (path, id) in [("shuffled.parquet", "name"), ("ordered.parquet", "id"), ("years", "id")] {
+        let yaml = pipeline(path, id).replace("time: t", "time: t, where: t <> 5") + MORE_MODELS;
         let local = space.run(&yaml, &[]);
         assert!(local.ok().model("logs").warns("`log(x)`") && local.model("logs").warns("inverse"));
         let (saved, fingerprints) = (Table::read(space.path("out/saved")), inputs(&space));
@@ -158,6 +160,68 @@ fn results_warnings_saved_rows_and_fingerprints_are_those_of_one_machine() {
     for work in ["deal", "gather", "copy", "sum"] {
         assert!(cluster.executors.iter().all(|executor| executor.tasks(work) > 0), "one executor did no `{work}`");
     }
+    assert_eq!(cluster.scratch_folders(), 0);
+}
+
+#[test]
+fn every_kind_of_saved_value_is_that_of_one_machine() {
+    let (cluster, space, table) = (Cluster::start(1, None), Workspace::new(), panel(300));
+    let counts: Vec<f64> = table.numbers("y").iter().map(|y| (y / 2.0).exp().floor()).collect();
+    space.parquet("panel.parquet", &table.with("count", counts));
+    let all = "save: [residuals, fitted, effects]";
+    let models = [
+        format!("fe, formula: y ~ x | t, {all}"),
+        format!("re, formula: y ~ x, {all}"),
+        format!("swamy, formula: y ~ x, {all}"),
+        format!("poisson, formula: count ~ x, effects: fixed, {all}"),
+        format!("frontier, formula: count ~ x, cost: true, {all}"),
+        format!("latent_class, formula: y ~ x, starts: 2, {all}"),
+        "poisson, formula: count ~ x, save: [residuals, fitted]".to_owned(),
+        "sur, equations: {a: y ~ x, b: count ~ x}, save: [residuals]".to_owned(),
+    ];
+    let listed = each(models.len(), |index| format!("  m{index}: {{estimator: {}}}\n", models[index]));
+    let yaml = format!("data: {{path: panel.parquet, id: id, time: t}}\nmodels:\n{}", listed.concat());
+    let saved = || each(models.len(), |index| fs::read(space.path(&format!("out/saved/m{index}.parquet"))).unwrap());
+    space.run(&yaml, &[]).ok();
+    let local = saved();
+    cluster.run(&space, &yaml).ok();
+    assert!(saved() == local);
+}
+
+/// Text, a time whose unit only its values show, and the models that need all individuals at once.
+#[test]
+#[cfg(target_os = "linux")]
+fn the_run_reads_no_rows() {
+    let (cluster, space, mut random) = (Cluster::start(2, None), Workspace::new(), Random::new(5));
+    let (individuals, periods) = (8, 12_000);
+    let rows = individuals * periods;
+    let months = each(rows, |row| format!("{}-{:02}", 1_500 + row % periods / 12, 1 + row % periods % 12));
+    let table = Table::panel(individuals, periods).with("month", months);
+    let table = table.with("y", random.normals(rows)).with("x", random.normals(rows));
+    for part in 0..2 {
+        space.csv(&format!("text/{part}.csv"), &table.filter(|row| row * 2 / rows == part));
+    }
+    space.write(
+        "edges.csv",
+        format!("from,to,weight\n{}", each(50, |unit| format!("{unit},{},1\n", unit + 1)).concat()),
+    );
+    let yaml = "data: {path: text, id: id, time: month}\nmodels:\n\
+        \x20 parks: {estimator: fgls, formula: y ~ x, structure: correlated}\n\
+        \x20 lag: {estimator: spatial_lag, formula: y ~ x, neighbours: {path: edges.csv, key: t}, sample: id = 0}\n\
+        \x20 error: {estimator: spatial_error, formula: y ~ x, neighbours: {path: edges.csv, key: t}, sample: id = 1}";
+    let local = space.run(yaml, &[]);
+    let fingerprints = inputs(&space);
+
+    let (mut driver, mut read) = (Role::start(cluster.driver(&space, yaml), space.path("driver.log")), 0);
+    let counters = format!("/proc/{}/io", driver.process.id());
+    wait_until("the run ends", || {
+        let counters = fs::read_to_string(&counters).unwrap_or_default();
+        read = counters.split_whitespace().nth(1).and_then(|bytes| bytes.parse().ok()).unwrap_or(read);
+        driver.process.try_wait().unwrap().is_some()
+    });
+    assert!(driver.process.wait().unwrap().success(), "{}", driver.log());
+    assert_eq!((space.read("out/results.json"), inputs(&space)), (local.ok().results_text.clone(), fingerprints));
+    assert!(read < 8 * rows, "the run read {read} bytes, which is a column's worth");
     assert_eq!(cluster.scratch_folders(), 0);
 }
 
@@ -176,11 +240,16 @@ fn errors_keep_their_messages_and_exit_codes() {
     let (cluster, space, table) = (Cluster::start(1, None), Workspace::new(), panel(100));
     space.parquet("repeated.parquet", &table.take((0..table.rows()).chain([3])));
     space.csv("panel.csv", &table);
+    space.write("torn.csv", space.read("panel.csv") + "1,2\n");
+    space.parquet("panel.parquet", &table);
     let sound = pipeline("panel.csv", "id");
     let faulty = [
         (pipeline("repeated.parquet", "id"), 3),
         (sound.replace("time: t", "time: t, where: t > 99"), 3),
         (sound.replace("time: t", "time: x"), 3),
+        (sound.replace("time: t", "time: name"), 3),
+        (pipeline("torn.csv", "id"), 3),
+        (pipeline("panel.parquet", "id").replace("y ~", "name ~"), 3),
         (sound.replace("vcov: cluster", "sample: t > 99"), 4),
     ];
     for (yaml, code) in faulty {

@@ -86,6 +86,56 @@ fn threads_memory_and_spilling_change_no_byte() {
     assert_eq!(space.path("spill").read_dir().unwrap().count(), 0);
 }
 
+/// Writes a file for each period, ordered by id.
+pub fn write_years(space: &Workspace, table: &Table) {
+    let times = table.numbers("t");
+    for part in 0..PERIODS {
+        let year = table.filter(|row| times[row] == part as f64);
+        space.parquet_in_groups(&format!("years/{part:02}.parquet"), &year, 2_500);
+    }
+}
+
+#[test]
+fn yearly_files_are_merged_without_spilling_unless_memory_is_short() {
+    let (space, table) = (Workspace::new(), panel(MANY));
+    let keyless = table.numbers("id").into_iter().enumerate().map(|(row, id)| (row % 97 > 0).then_some(id as i64));
+    let table = table.clone().with("some", keyless.collect::<Vec<_>>());
+    space.parquet("ordered.parquet", &table);
+    write_years(&space, &table);
+    // Without a time, an individual's rows keep the order of the files, which the saved ones show.
+    let untimed = |path: &str| pipeline(path, "id").replace(", time: t", "").replace(" + lag(x)", "");
+    let filtered = |path: &str| pipeline(path, "some").replace("time: t", "time: t, where: id < 3000 OR id > 6900");
+    // The decoders of so many columns leave no memory for the years that wait.
+    let wide = |path: &str| {
+        let (names, derived) = (each(24, |k| format!("d{k}")), each(24, |k| format!("d{k}: sin(x * {k}.5)")));
+        pipeline(path, "name").replace("lag(x)", &names.join(" + ")) + &format!("derive: {{{}}}", derived.join(", "))
+    };
+    for (yaml, spills) in [(&wide as &dyn Fn(&str) -> String, true), (&untimed, false), (&filtered, false)] {
+        let yaml = |path| yaml(path).replace("vcov: cluster", "save: [residuals]");
+        let residuals = || Table::read(space.path("out/saved")).numbers("residual");
+        let merged = space.run(&yaml("years"), &["--threads", "1"]).ok().clone();
+        let saved = residuals();
+        assert_eq!(spilled_bytes(&space), 0);
+        assert_same_fit(&merged, space.run(&yaml("ordered.parquet"), &[]).ok());
+        assert!(saved.iter().zip(residuals()).all(|(merged, ordered)| (merged - ordered).abs() < 1e-9));
+        let tight = space.run(&yaml("years"), &["--threads", "6", "--memory-limit", "1MB"]);
+        assert_eq!(tight.ok().results_text, merged.results_text);
+        assert_eq!(spilled_bytes(&space) > 0, spills);
+    }
+    space.parquet("years/again.parquet", &table.take([table.rows() - 1]));
+    space.run(&pipeline("years", "id"), &[]).fails(3, &["duplicate id and time", "`id` = 6999"]);
+}
+
+#[test]
+fn a_constant_within_individuals_is_omitted_though_the_first_rows_hide_its_scale() {
+    let (space, table) = (Workspace::new(), panel(MANY));
+    let late: Vec<f64> = table.numbers("id").iter().map(|id| if *id < 6_000.0 { 0.0 } else { id.sqrt() }).collect();
+    space.parquet_in_groups("panel.parquet", &table.with("late", late), 50_000);
+    let run = space.run(&pipeline("panel.parquet", "id").replace("lag(x)", "late"), &[]);
+    assert_eq!(run.ok().model("within").terms(), ["(Intercept)", "x"]);
+    assert_eq!(space.json("out/manifest.json")["panels"][0]["passes"], 1);
+}
+
 #[test]
 fn individuals_that_straddle_row_groups_and_shards_stay_whole() {
     let (space, table) = (Workspace::new(), panel(MANY));

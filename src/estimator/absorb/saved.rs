@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::projection::Projection;
 use crate::error::Result;
 use crate::estimator::RowValues;
@@ -12,6 +14,7 @@ use crate::estimator::linear::prediction::Prediction;
 use crate::numeric::{Matrix, vector};
 use crate::pass::{Chunk, Frame};
 
+#[derive(Serialize, Deserialize)]
 struct AbsorbedValues {
     prediction: Prediction,
     /// For the one column `y − x'β`, less its constant.
@@ -53,6 +56,7 @@ impl AbsorbedValues {
     }
 }
 
+#[typetag::serde]
 impl RowValues for AbsorbedValues {
     fn names(&self) -> Vec<String> {
         self.prediction.column_names(&self.effects.iter().map(|(name, _)| name.clone()).collect::<Vec<_>>())

@@ -1,6 +1,7 @@
 //! The covariances of `fgls`: each is estimated from pooled residuals, and then removed from the rows.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -8,10 +9,10 @@ use super::serial::Combined;
 use crate::error::{Result, bail};
 use crate::numeric::factor::Cholesky;
 use crate::numeric::{Matrix, vector};
-use crate::pass::collect::collect;
+use crate::pass::joint::{self, Joint, Jointly};
 use crate::pass::moments::CrossProducts;
 use crate::pass::transforms::Histories;
-use crate::pass::{Chunk, Data, Frame, Merge, Transform, View};
+use crate::pass::{Chunk, Data, Frame, Layout, Merge, Transform, View, register};
 
 /// A residual variance this far below the others is rounding error.
 const NEGLIGIBLE: f64 = 1e-14;
@@ -63,20 +64,15 @@ impl Pooled<'_> {
         let what = format!("the covariance of {individuals} individuals");
         data.claim(square_bytes + 4 * slice_bytes, &what, mend)?;
         let window = ((data.state_budget() - square_bytes) / (4 * slice_bytes)) * SLICE;
-        let slices = Slices { data, individuals, periods, window };
-        let by_individual =
-            |column: &[f64]| Matrix::from_values(column.len() / individuals, individuals, column.into());
-
-        let residuals = self.view.then(Combined(self.residual.to_vec()));
-        let covariance = slices.sum(&residuals, |slice| by_individual(slice.col(0)).gram())?;
+        let sum = |view: &View, whitener: Option<Arc<Matrix>>| {
+            (0..periods).step_by(window).try_fold(Matrix::default(), |total, first| {
+                let view = view.then(Window(first..periods.min(first + window)));
+                joint::solve(data, Slices { view, individuals, whitener: whitener.clone(), total })
+            })
+        };
+        let covariance = sum(&self.view.then(Combined(self.residual.to_vec())), None)?;
         let whitener = self.whitener(&covariance.scaled(1.0 / periods as f64), "individuals")?.transposed();
-        slices.sum(self.view, |mut slice| {
-            for column in slice.columns_mut() {
-                let whitened = by_individual(column).times(&whitener);
-                column.copy_from_slice(whitened.values());
-            }
-            slice.gram()
-        })
+        sum(self.view, Some(Arc::new(whitener)))
     }
 
     fn whitener(&self, covariance: &Matrix, between: &str) -> Result<Matrix> {
@@ -92,28 +88,48 @@ impl Pooled<'_> {
     }
 }
 
-/// Sums over the periods of a balanced panel, which no sum over individuals gives. Each pass fetches a window of
-/// periods; the slices inside it are always the same, so the memory limit does not change a result.
-struct Slices<'a> {
-    data: &'a Data<'a>,
+/// Sums over a window of the periods of a balanced panel, which no sum over individuals gives. The slices inside the
+/// windows are always the same, so the memory limit does not change a result.
+#[derive(Serialize, Deserialize)]
+struct Slices {
+    view: View,
     individuals: usize,
-    periods: usize,
-    window: usize,
+    /// With it, the sum is of the whitened columns' cross-products; without, of the individuals' in the one column.
+    whitener: Option<Arc<Matrix>>,
+    /// Over the earlier windows.
+    total: Matrix,
 }
 
-impl Slices<'_> {
-    /// `term` gets a few periods' rows, one individual after another.
-    fn sum(&self, view: &View, term: impl Fn(Matrix) -> Matrix) -> Result<Matrix> {
-        let mut total = Matrix::default();
-        for first in (0..self.periods).step_by(self.window) {
-            let length = self.window.min(self.periods - first);
-            let values = collect(self.data, &view.then(Window(first..first + length)))?;
-            for start in (0..length).step_by(SLICE) {
-                let own = |individual| (start..length.min(start + SLICE)).map(move |row| individual * length + row);
-                total.merge(term(values.pick_rows(&(0..self.individuals).flat_map(own).collect::<Vec<_>>())));
-            }
+register!(Jointly<Slices>);
+
+impl Joint for Slices {
+    type Answer = Matrix;
+
+    fn view(&self) -> &View {
+        &self.view
+    }
+
+    fn solve(&self, rows: Matrix, _: &Layout) -> Result<Matrix> {
+        let (mut total, length) = (self.total.clone(), rows.rows() / self.individuals);
+        for start in (0..length).step_by(SLICE) {
+            let own = |individual| (start..length.min(start + SLICE)).map(move |row| individual * length + row);
+            total.merge(self.term(rows.pick_rows(&(0..self.individuals).flat_map(own).collect::<Vec<_>>())));
         }
         Ok(total)
+    }
+}
+
+impl Slices {
+    /// Of a few periods' rows, one individual after another.
+    fn term(&self, mut slice: Matrix) -> Matrix {
+        let by_individual =
+            |column: &[f64]| Matrix::from_values(column.len() / self.individuals, self.individuals, column.into());
+        let Some(whitener) = &self.whitener else { return by_individual(slice.col(0)).gram() };
+        for column in slice.columns_mut() {
+            let whitened = by_individual(column).times(whitener);
+            column.copy_from_slice(whitened.values());
+        }
+        slice.gram()
     }
 }
 

@@ -1,5 +1,7 @@
 //! Each individual's coefficients, and the residuals and fitted values at them, for `save`.
 
+use serde::{Deserialize, Serialize};
+
 use super::Regressions;
 use super::individual::Individuals;
 use super::swamy::{Shrinkage, Weight};
@@ -11,6 +13,7 @@ use crate::estimator::linear::prediction::Prediction;
 use crate::numeric::{Matrix, vector};
 use crate::pass::Chunk;
 
+#[derive(Serialize, Deserialize)]
 struct OwnCoefficients {
     prediction: Prediction,
     individuals: Individuals,
@@ -35,6 +38,7 @@ pub(super) fn coefficients(
     }))
 }
 
+#[typetag::serde]
 impl RowValues for OwnCoefficients {
     fn names(&self) -> Vec<String> {
         self.prediction.column_names(&self.terms.iter().map(|term| format!("effect_{term}")).collect::<Vec<_>>())

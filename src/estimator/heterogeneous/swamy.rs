@@ -130,6 +130,7 @@ impl Weight {
 }
 
 /// What the prediction of an individual's coefficients needs.
+#[derive(Serialize, Deserialize)]
 pub struct Shrinkage {
     pub spread: Matrix,
     mean: Vec<f64>,

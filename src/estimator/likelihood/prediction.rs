@@ -1,5 +1,9 @@
 //! Row-level results of likelihood models, for `save`.
 
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
 use super::batch::{Batch, Structure};
 use super::margins::Quantity;
 use super::objective::Position;
@@ -11,43 +15,64 @@ use crate::numeric::{Matrix, vector};
 use crate::pass::Chunk;
 use crate::spec::model::Saved;
 
-type Formula = Box<dyn Fn(&Position, &Chunk, &Batch) -> Result<Vec<Vec<f64>>> + Send + Sync>;
+/// Columns that a model computes from a batch at the estimate.
+#[typetag::serde]
+pub trait Formula: Send + Sync {
+    fn columns(&self, batch: &Batch) -> Vec<Vec<f64>>;
+}
 
-/// Some named columns that a `save` key asks for.
+#[derive(Clone, Serialize, Deserialize)]
+enum Origin {
+    Formula(Arc<dyn Formula>),
+    Quantity(Quantity),
+}
+
+/// Some named columns that a `save` key asks for. A residual is the first response less the origin's column.
+#[derive(Serialize, Deserialize)]
 pub struct Output {
-    pub key: Saved,
+    key: Saved,
     names: Vec<String>,
-    formula: Formula,
+    origin: Origin,
+    /// Added to a fitted value.
+    centre: f64,
 }
 
 impl Output {
-    pub fn new(
-        key: Saved,
-        names: Vec<String>,
-        formula: impl Fn(&Batch) -> Vec<Vec<f64>> + Send + Sync + 'static,
-    ) -> Self {
-        Self { key, names, formula: Box::new(move |_, _, batch| Ok(formula(batch))) }
+    pub fn effects(names: Vec<String>, formula: impl Formula + 'static) -> Self {
+        Self { key: Saved::Effects, names, origin: Origin::Formula(Arc::new(formula)), centre: 0.0 }
     }
 
     /// `residual` and `fitted`, for a first response from which `centre` was subtracted. `mean` is centred too.
-    pub fn of_mean(centre: f64, mean: impl Fn(&Batch) -> Vec<f64> + Clone + Send + Sync + 'static) -> [Self; 2] {
-        let fitted = mean.clone();
-        [
-            Self::new(Saved::Residuals, vec!["residual".to_owned()], move |batch| {
-                vec![vector::combined(&batch.responses[0], -1.0, &mean(batch))]
-            }),
-            Self::new(Saved::Fitted, vec!["fitted".to_owned()], move |batch| {
-                vec![fitted(batch).iter().map(|value| value + centre).collect()]
-            }),
-        ]
+    pub fn of_mean(centre: f64, mean: impl Formula + 'static) -> [Self; 2] {
+        let origin = Origin::Formula(Arc::new(mean));
+        [(Saved::Residuals, "residual"), (Saved::Fitted, "fitted")].map(|(key, name)| Self {
+            key,
+            names: vec![name.to_owned()],
+            origin: origin.clone(),
+            centre,
+        })
+    }
+
+    fn columns(&self, position: &Position, chunk: &Chunk, batch: &Batch) -> Result<Vec<Vec<f64>>> {
+        let columns = match &self.origin {
+            Origin::Formula(formula) => formula.columns(batch),
+            Origin::Quantity(quantity) => vec![predict(quantity, &position.structure, &position.point, chunk)?],
+        };
+        Ok(match self.key {
+            Saved::Residuals => vec![vector::combined(&batch.responses[0], -1.0, &columns[0])],
+            Saved::Fitted => vec![columns[0].iter().map(|value| value + self.centre).collect()],
+            Saved::Effects => columns,
+        })
     }
 }
 
+#[derive(Serialize, Deserialize)]
 struct Predictions {
     position: Position,
     outputs: Vec<Output>,
 }
 
+#[typetag::serde]
 impl RowValues for Predictions {
     fn names(&self) -> Vec<String> {
         self.outputs.iter().flat_map(|output| output.names.clone()).collect()
@@ -58,7 +83,7 @@ impl RowValues for Predictions {
         if batch.rows.is_empty() {
             return Ok((Vec::new(), Matrix::zeros(0, self.names().len())));
         }
-        let columns = self.outputs.iter().map(|output| (output.formula)(&self.position, chunk, &batch));
+        let columns = self.outputs.iter().map(|output| output.columns(&self.position, chunk, &batch));
         let values = Matrix::from_columns(batch.rows.len(), columns.collect::<Result<Vec<_>>>()?.concat());
         Ok((batch.rows.index, values))
     }
@@ -83,16 +108,7 @@ impl Study<'_> {
         let output = |key: Saved, name: &str, quantity: &Quantity| {
             let names =
                 vec![if quantity.label.is_empty() { name.to_owned() } else { format!("{name}_{}", quantity.label) }];
-            let quantity = quantity.clone();
-            let formula: Formula = Box::new(move |position, chunk, batch| {
-                let fitted = predict(&quantity, &position.structure, &position.point, chunk)?;
-                Ok(vec![if key == Saved::Fitted {
-                    fitted
-                } else {
-                    vector::combined(&batch.responses[0], -1.0, &fitted)
-                }])
-            });
-            Output { key, names, formula }
+            Output { key, names, origin: Origin::Quantity(quantity.clone()), centre: 0.0 }
         };
         let residual = quantities.first().map(|quantity| output(Saved::Residuals, "residual", quantity));
         let fitted = quantities.iter().map(|quantity| output(Saved::Fitted, "fitted", quantity));

@@ -12,6 +12,7 @@ use crate::error::{Result, bail};
 use crate::numeric::factor::Cholesky;
 use crate::numeric::restriction::{LinearEquation, Restriction};
 use crate::numeric::vector;
+use crate::pass::runner::Reach;
 use crate::spec::hypothesis::Names;
 
 /// A chunk has about this many rows, unless one individual has more.
@@ -109,7 +110,7 @@ impl Study<'_> {
 
     /// One pass, over every so-many-th shard, with analytic weights of mean 1.
     pub fn evaluate(&self, position: Position, every: usize, products: Option<Products>) -> Result<Evaluated> {
-        let mut sum = self.data.run_on_every(every, Evaluate { position, products })?;
+        let mut sum = self.data.run_on(Reach::Every(every), Evaluate { position, products })?;
         sum.evaluation.scale(self.weight_scale());
         Ok(sum)
     }

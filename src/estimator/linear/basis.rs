@@ -1,5 +1,7 @@
 //! A model's columns in a view: which of them are independent, and how centring maps to the reported coefficients.
 
+use serde::{Deserialize, Serialize};
+
 use crate::error::{Result, bail};
 use crate::numeric::qr::{COLLINEAR, Qr};
 use crate::numeric::restriction::{LinearEquation, Restriction};
@@ -35,7 +37,7 @@ pub struct Basis {
 }
 
 /// `β = matrix × β̃ + shift`, where `β̃` belongs to the centred columns.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Centring {
     pub matrix: Matrix,
     pub shift: Vec<f64>,

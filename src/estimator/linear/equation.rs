@@ -3,6 +3,8 @@
 //! `β = (X'P X)⁻¹X'P y`, with `P` the projection on the instruments, or on `X` itself.
 //! Wooldridge (2010), *Econometric Analysis of Cross Section and Panel Data*, 2nd ed., ch. 4 and 5.
 
+use serde::{Deserialize, Serialize};
+
 use super::basis::{Basis, Centring, Constraints, Root};
 use crate::error::{Result, bail, quoted};
 use crate::numeric::linear_gmm::{Moments, Step};
@@ -10,7 +12,7 @@ use crate::numeric::{Matrix, vector};
 use crate::pass::design::Column;
 use crate::spec::hypothesis::Names;
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Equation {
     pub outcome: Column,
     /// The intercept, if there is one, comes first.

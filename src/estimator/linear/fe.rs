@@ -25,7 +25,6 @@ use crate::numeric::Matrix;
 use crate::pass::Data;
 use crate::pass::census::Census;
 use crate::pass::design::Column;
-use crate::pass::fourth::Listed;
 use crate::pass::moments::{PanelMoments, SplitProducts};
 use crate::pass::transforms::{Blend, Within};
 use crate::results::TestResult;
@@ -97,7 +96,7 @@ pub fn estimate(model: &Linear, data: &Data) -> Result<Estimated> {
     }
     let effects = census.individuals - f64::from(model.formula.intercept);
     let absorbed = Absorbed { residual: effects, nested: f64::from(!model.formula.intercept), crossed: effects };
-    let scores = moments.scores(Listed::Within, Blend::DEMEANED);
+    let scores = moments.scores(Blend::DEMEANED);
     let estimation =
         Estimation { absorbed, scores, ..model.estimation(survey.view.then(Within), within_root(&moments)?, census.n) };
 

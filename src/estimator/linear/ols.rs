@@ -94,7 +94,7 @@ fn first_pass(model: &Linear, data: &Data) -> Result<(Survey, Matrix, Option<Sco
     let listed = if blueprint.sample.differenced { Listed::Pooled } else { Listed::Both };
     let (survey, moments) =
         blueprint.survey_with(data, |view| SplitProducts::new(data, view, false)?.listing(data, listed))?;
-    Ok((survey, moments.total(), moments.scores(listed, Blend::POOLED)))
+    Ok((survey, moments.total(), moments.scores(Blend::POOLED)))
 }
 
 /// `total` is the outcome's sum of squares after `constants` coefficients, 1 or 0.

@@ -1,5 +1,7 @@
 //! Residuals, fitted values and individual effects of a linear model, for `save`.
 
+use serde::{Deserialize, Serialize};
+
 use super::model::Linear;
 use crate::error::Result;
 use crate::estimator::{Fit, RowValues};
@@ -9,7 +11,7 @@ use crate::pass::{Chunk, Frame, Survey, View};
 use crate::spec::model::Saved;
 
 /// How much of an individual's mean residual is its effect.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Effects {
     None,
     Fixed,
@@ -18,6 +20,7 @@ pub enum Effects {
 }
 
 /// The outcome is always the fitted value plus the residual, so a fitted value includes the effect.
+#[derive(Serialize, Deserialize)]
 pub struct Prediction {
     pub view: View,
     outcome: Vec<f64>,
@@ -83,6 +86,7 @@ impl Prediction {
     }
 }
 
+#[typetag::serde]
 impl RowValues for Prediction {
     fn names(&self) -> Vec<String> {
         self.column_names(&["effect".to_owned()])
@@ -107,6 +111,7 @@ impl RowValues for Prediction {
 }
 
 /// The values of several equations on one sample, as `equation/name`.
+#[derive(Serialize, Deserialize)]
 pub struct SideBySide(Vec<(String, Box<dyn RowValues>)>);
 
 impl SideBySide {
@@ -115,6 +120,7 @@ impl SideBySide {
     }
 }
 
+#[typetag::serde]
 impl RowValues for SideBySide {
     fn names(&self) -> Vec<String> {
         let equations = self.0.iter();

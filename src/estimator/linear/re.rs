@@ -136,7 +136,7 @@ impl RandomEffects {
             let regression = estimation.regress(data, &equation, &model.spec.constraints)?;
             (estimation, regression)
         } else {
-            let scores = moments.scores(Listed::Both, quasi_demeaned).filter(|_| self.has_scores(data));
+            let scores = moments.scores(quasi_demeaned);
             let estimation = Estimation { scores, ..blended(model, survey, moments, &[quasi_demeaned]) };
             let regression = instruments::regress(data, &estimation, &equation, &model.spec.constraints, fit)?;
             (estimation, regression)

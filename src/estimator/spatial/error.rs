@@ -4,10 +4,10 @@
 //! Ord (1975), *Journal of the American Statistical Association* 70. It matches spatialreg's `errorsarlm`.
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::likelihood::Likelihood;
-use super::{Neighbours, Spatial, root_of};
+use super::{Neighbours, Solver, Spatial, Units, root_of};
 use crate::error::Result;
 use crate::estimator::linear::basis::Root;
 use crate::estimator::linear::model::Linear;
@@ -58,20 +58,29 @@ impl Estimator for ErrorModel {
     }
 
     fn fit(&self, data: &Data) -> Result<Fit> {
-        let (units, mut fit) = self.0.load(data)?;
+        self.0.fit(data, FilterErrors)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct FilterErrors;
+
+#[typetag::serde]
+impl Solver for FilterErrors {
+    fn solve(&self, units: Units, fit: &mut Fit) -> Result<()> {
         let (values, width) = (&units.values, units.values.cols());
         let both = root_of(&Matrix::beside(values.rows(), [values, &units.weights.lag_all(values)]))?;
         let filtered = |lambda: f64| {
             let entry = |row, col| both.matrix[(row, col)] - lambda * both.matrix[(row, width + col)];
             units.equation.solve(&Root { matrix: Matrix::from_fn(both.matrix.rows(), width, entry), weight: 0.0 }, &[])
         };
-        let (_, maximum) = Likelihood::maximise(data, &units, &filtered, (PARAMETER, "use fewer neighbours"))?;
-        maximum.report(&units, &mut fit);
+        let (_, maximum) = Likelihood::maximise(&units, &filtered, (PARAMETER, "use fewer neighbours"))?;
+        maximum.report(&units, fit);
         let of_lambda = Matrix::identity(1).scaled(maximum.information.recip());
         fit.covariance = Matrix::block_diagonal(&[maximum.solution.bread().scaled(maximum.variance), of_lambda]);
-        units.name_parameter(&mut fit, PARAMETER)?;
+        units.name_parameter(fit, PARAMETER)?;
         let size = fit.terms.len();
-        wald::test_model(&mut fit, &maximum.solution.problem.regressors.slopes(), &Matrix::identity(size));
-        Ok(fit)
+        wald::test_model(fit, &maximum.solution.problem.regressors.slopes(), &Matrix::identity(size));
+        Ok(())
     }
 }

@@ -4,10 +4,10 @@
 //! Estate Finance and Economics* 17. They match spatialreg's `lagsarlm` and, with the divisor `N`, its `stsls`.
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::likelihood::Likelihood;
-use super::{Neighbours, Spatial, Units, root_of};
+use super::{Neighbours, Solver, Spatial, Units, root_of};
 use crate::error::Result;
 use crate::estimator::linear::equation::Equation;
 use crate::estimator::linear::model::Linear;
@@ -32,7 +32,7 @@ pub struct SpatialLag {
     method: Option<Method>,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "SpatialLagMethod")]
 enum Method {
     #[serde(rename = "mle")]
@@ -68,24 +68,41 @@ impl Estimator for LagModel {
     }
 
     fn fit(&self, data: &Data) -> Result<Fit> {
-        let (mut units, mut fit) = self.model.load(data)?;
+        let Linear { vcov, formula, .. } = &self.model.linear;
+        self.model
+            .fit(data, LagOutcome { method: self.method, is_robust: *vcov != Vcov::Iid, intercept: formula.intercept })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct LagOutcome {
+    method: Method,
+    is_robust: bool,
+    intercept: bool,
+}
+
+#[typetag::serde]
+impl Solver for LagOutcome {
+    fn solve(&self, mut units: Units, fit: &mut Fit) -> Result<()> {
         let lagged = units.weights.lag(&mut units.values, &units.equation.outcome);
         let lagged = Column { name: PARAMETER.to_owned(), ..lagged };
         match self.method {
-            Method::Likelihood => maximum_likelihood(data, &mut units, &lagged, &mut fit)?,
-            Method::TwoStage => two_stage(&mut units, lagged, &self.model.linear.vcov, &mut fit)?,
+            Method::Likelihood => maximum_likelihood(&mut units, &lagged, fit)?,
+            Method::TwoStage => {
+                two_stage(&mut units, lagged, if self.is_robust { &Vcov::Robust } else { &Vcov::Iid }, fit)?
+            }
         }
-        units.name_parameter(&mut fit, PARAMETER)?;
-        let (first, size) = (usize::from(self.model.linear.formula.intercept), fit.terms.len());
-        wald::test_model(&mut fit, &Vec::from_iter(first..size), &Matrix::identity(size));
-        Ok(fit)
+        units.name_parameter(fit, PARAMETER)?;
+        let (first, size) = (usize::from(self.intercept), fit.terms.len());
+        wald::test_model(fit, &Vec::from_iter(first..size), &Matrix::identity(size));
+        Ok(())
     }
 }
 
 /// With `π` and `m` the coefficients and the residual sum of squares of `E[Wy] = AXβ` on `X`, inverting the
 /// information gives `Var ρ = 1/(c + m/σ²)`, where `c` is the errors' own information, `Cov(β, ρ) = −π Var ρ` and
 /// `Var β = σ²(X'X)⁻¹ + ππ' Var ρ`.
-fn maximum_likelihood(data: &Data, units: &mut Units, lagged: &Column, fit: &mut Fit) -> Result<()> {
+fn maximum_likelihood(units: &mut Units, lagged: &Column, fit: &mut Fit) -> Result<()> {
     let (root, Equation { outcome, regressors, .. }) = (root_of(&units.values)?, &units.equation);
     let filtered = |rho: f64| {
         let less = vector::combined(&vec![0.0; root.width()], rho, &vector::unit(root.width(), lagged.index));
@@ -94,7 +111,7 @@ fn maximum_likelihood(data: &Data, units: &mut Units, lagged: &Column, fit: &mut
         solution.refuse_perfect_fit(&root).map(|()| solution)
     };
     let mend = "use `method: 2sls` or fewer neighbours";
-    let (likelihood, maximum) = Likelihood::maximise(data, units, &filtered, (PARAMETER, mend))?;
+    let (likelihood, maximum) = Likelihood::maximise(units, &filtered, (PARAMETER, mend))?;
     maximum.report(units, fit);
 
     // AXβ = Wy − Ae, which keeps a large intercept out of the sparse solve.

@@ -15,7 +15,6 @@ use crate::numeric::newton::{self, Ending, Evaluation, Objective};
 use crate::numeric::pencil::{Factor, Pencil};
 use crate::numeric::restriction::Restriction;
 use crate::numeric::{Matrix, vector};
-use crate::pass::Data;
 use crate::results::TestResult;
 
 /// The step of a difference, as a share of the distance to where the determinant vanishes. Truncation and rounding
@@ -113,13 +112,8 @@ pub(super) struct Likelihood<'a> {
 
 impl<'a> Likelihood<'a> {
     /// `parameter` names `ρ` in messages, and `mend` is what to do if the factor does not fit in memory.
-    pub fn maximise(
-        data: &Data,
-        units: &'a Units,
-        filtered: Filtered,
-        (parameter, mend): (&str, &str),
-    ) -> Result<(Self, Maximum)> {
-        let claim = |bytes: usize| data.claim(units.bytes + bytes, "the sparse factor of the weights", mend);
+    pub fn maximise(units: &'a Units, filtered: Filtered, (parameter, mend): (&str, &str)) -> Result<(Self, Maximum)> {
+        let claim = |bytes: usize| units.budget.admit(units.bytes + bytes, "the sparse factor of the weights", mend);
         let (weights, is_similar) = (&units.weights.matrix, units.weights.is_symmetrisable);
         let pencil = if is_similar {
             Pencil::new(&weights.map(|row, col, value| (value * weights.get(col, row)).sqrt()), false, &claim)?

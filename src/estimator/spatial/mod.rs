@@ -10,6 +10,7 @@ mod moran;
 mod weights;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -20,9 +21,11 @@ use super::linear::equation::{Equation, Solution};
 use super::linear::model::Linear;
 use super::{Fit, Needs, Setting};
 use crate::error::{Result, bail, internal};
+use crate::memory::Budget;
 use crate::numeric::Matrix;
-use crate::pass::collect::collect;
-use crate::pass::{Chunk, Data, Frame, Transform};
+use crate::pass::edges::EdgeList;
+use crate::pass::joint::{self, Joint, Jointly};
+use crate::pass::{Chunk, Data, Frame, Layout, Transform, View, register};
 use crate::spec::expr::Expr;
 
 /// Copies of the design that exist at once: it, two spatial lags of it, and a working copy of all three.
@@ -58,8 +61,29 @@ struct Units {
     /// Without the collinear regressors.
     equation: Equation,
     least_squares: Solution,
-    /// What the units and edges take.
+    /// What the units and edges take, and what the model may.
     bytes: usize,
+    budget: Budget,
+}
+
+/// What completes a fit from the units.
+#[typetag::serde]
+trait Solver: Send + Sync {
+    fn solve(&self, units: Units, fit: &mut Fit) -> Result<()>;
+}
+
+/// All that estimation takes beside the rows.
+#[derive(Serialize, Deserialize)]
+struct CrossSection {
+    /// The design, and then the key's codes.
+    view: View,
+    key: (usize, String),
+    edges: Arc<EdgeList>,
+    normalize: bool,
+    equation: Equation,
+    bytes: usize,
+    budget: Budget,
+    solver: Box<dyn Solver>,
 }
 
 impl Spatial {
@@ -87,35 +111,67 @@ impl Spatial {
         vec!["rows, levels and centres".to_owned(), "the units, into memory".to_owned()]
     }
 
-    /// The units, and a fit that has its counts, its omitted terms and Moran's test so far.
-    fn load(&self, data: &Data) -> Result<(Units, Fit)> {
-        let list = data.edges.as_deref().ok_or_else(|| internal("the neighbours were not read"))?;
+    fn fit(&self, data: &Data, solver: impl Solver + 'static) -> Result<Fit> {
+        let edges = data.edges.clone().ok_or_else(|| internal("the neighbours were not read"))?;
         let survey = self.linear.blueprint.survey(data)?;
         let (n, width) = (survey.census.n, survey.view.design.width());
-        let bytes = n as usize * (UNIT_BYTES + COPIES * width * size_of::<f64>()) + list.edges.len() * EDGE_BYTES;
-        data.claim(bytes, &format!("{n} units and {} edges", list.edges.len()), "use fewer of them or fewer terms")?;
+        let bytes = n as usize * (UNIT_BYTES + COPIES * width * size_of::<f64>()) + edges.edges.len() * EDGE_BYTES;
+        data.claim(bytes, &format!("{n} units and {} edges", edges.edges.len()), "use fewer of them or fewer terms")?;
 
         let slot = data.layout.slot(&Expr::Levels(self.key.clone()))?;
-        let (values, labels) = {
-            let keyed = collect(data, &survey.view.then(WithKey(slot)))?;
-            let (keys, mut order) = (keyed.col(width), Vec::from_iter(0..keyed.rows()));
-            order.sort_by(|&a, &b| keys[a].total_cmp(&keys[b]));
-            let labels: Vec<String> = order.iter().map(|&row| data.layout.label(slot, keys[row])).collect();
-            (Matrix::from_fn(order.len(), width, |row, col| keyed[(order[row], col)]), labels)
+        let work = CrossSection {
+            view: survey.view.then(WithKey(slot)),
+            key: (slot, self.key.clone()),
+            edges,
+            normalize: self.normalize,
+            equation: self.linear.equation(&survey),
+            bytes,
+            budget: data.budget(),
+            solver: Box::new(solver),
         };
-        let weights = Weights::new(list, (&self.key, &labels), self.normalize)?;
+        let (Fit { outcome, dropped_rows, stats, .. }, solved) =
+            (self.linear.start(data, &survey), joint::solve(data, work)?);
+        Ok(Fit { outcome, dropped_rows, stats: stats.into_iter().chain(solved.stats).collect(), ..solved })
+    }
+}
 
-        let (mut equation, mut fit) = (self.linear.equation(&survey), self.linear.start(data, &survey));
+register!(Jointly<CrossSection>);
+
+impl Joint for CrossSection {
+    type Answer = Fit;
+
+    fn view(&self) -> &View {
+        &self.view
+    }
+
+    fn solve(&self, rows: Matrix, layout: &Layout) -> Result<Fit> {
+        let (units, mut fit) = self.units(rows, layout)?;
+        self.solver.solve(units, &mut fit).map(|()| fit)
+    }
+}
+
+impl CrossSection {
+    /// The units, and a fit that has its omitted terms and Moran's test so far.
+    fn units(&self, keyed: Matrix, layout: &Layout) -> Result<(Units, Fit)> {
+        let (n, width, (slot, key)) = (keyed.rows(), self.view.design.width(), &self.key);
+        let (keys, mut order) = (keyed.col(width), Vec::from_iter(0..n));
+        order.sort_by(|&a, &b| keys[a].total_cmp(&keys[b]));
+        let labels: Vec<String> = order.iter().map(|&row| layout.label(*slot, keys[row])).collect();
+        let values = Matrix::from_fn(n, width, |row, col| keyed[(order[row], col)]);
+        drop((keyed, order));
+        let weights = Weights::new(&self.edges, (key, &labels), self.normalize)?;
+
+        let (mut equation, mut fit) = (self.equation.clone(), Fit::default());
         let root = root_of(&values)?;
         let least_squares = equation.solve(&root, &[])?;
-        if n <= least_squares.free() + 1.0 {
+        if n as f64 <= least_squares.free() + 1.0 {
             bail!(Model, "{n} units are too few for these terms and a spatial coefficient; use fewer terms");
         }
         least_squares.refuse_perfect_fit(&root)?;
         let basis = &least_squares.problem.regressors;
         (equation.regressors, fit.terms, fit.omitted) = (basis.columns.clone(), basis.names(), basis.omitted.clone());
         weights.report(&mut fit);
-        let units = Units { values, weights, equation, least_squares, bytes };
+        let units = Units { values, weights, equation, least_squares, bytes: self.bytes, budget: self.budget };
         fit.test("moran", moran::test(&units));
         Ok((units, fit))
     }

@@ -75,15 +75,14 @@ fn entries(list: &EdgeList, (key, labels): (&str, &[String])) -> Result<Vec<([u3
         }
     }
     let locate = |end: usize| {
-        let place = |code: usize| match places.get(list.labels[end].label(code).as_str()) {
+        let place = |label: &String| match places.get(label.as_str()) {
             Some(&place) => Ok(place),
             None => bail!(
                 Data,
-                "{file} links the unit {}, but no usable row has that `{key}`; fill in its missing values, or remove its edges",
-                list.labels[end].label(code)
+                "{file} links the unit {label}, but no usable row has that `{key}`; fill in its missing values, or remove its edges"
             ),
         };
-        (0..list.labels[end].len()).map(place).collect::<Result<Vec<u32>>>()
+        list.labels[end].iter().map(place).collect::<Result<Vec<u32>>>()
     };
     let (sources, targets) = (locate(0)?, locate(1)?);
     let entry = |Edge { ends: [from, to], weight }: &Edge| ([sources[*from as usize], targets[*to as usize]], *weight);

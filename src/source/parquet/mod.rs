@@ -1,6 +1,8 @@
 //! Parquet files: compact footers, and row groups read a page at a time.
 
 mod cursor;
+mod dictionary;
+mod snappy;
 
 use std::io;
 use std::ops::Range;
@@ -22,6 +24,8 @@ use parquet::schema::types::SchemaDescPtr;
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_128};
 
 use self::cursor::Cursor;
+use self::dictionary::LateDictionary;
+use self::snappy::Snappy;
 use super::file::{BATCH_ROWS, Column, Columns, Decoded, Header, Rows};
 use super::fingerprint::{BlockHashes, Fingerprint, Watcher};
 use super::storage::{Object, Reader};
@@ -185,7 +189,7 @@ impl Rows for ParquetRows {
         let ahead = if reader.is_remote() { (REMOTE_WINDOW / columns.len() as u64).min(4 << 20) } else { PAGE_HEADER };
         let metadata =
             ParquetMetaData::new(FileMetaData::new(1, 0, None, None, Arc::clone(&shape.schema), None), Vec::new());
-        let group = OpenGroup { file: self, part, reader, ahead, metadata };
+        let group = OpenGroup { file: self, part, is_skipped: rows.start > 0, reader, ahead, metadata };
         let is_whole = rows.len() == group.num_rows();
         let selection = (!is_whole)
             .then(|| RowSelection::from(vec![RowSelector::skip(rows.start), RowSelector::select(rows.len())]));
@@ -215,6 +219,8 @@ impl Rows for ParquetRows {
 struct OpenGroup<'a> {
     file: &'a ParquetRows,
     part: usize,
+    /// Whether its first rows are passed over.
+    is_skipped: bool,
     reader: Arc<Reader>,
     ahead: u64,
     metadata: ParquetMetaData,
@@ -228,17 +234,23 @@ impl RowGroups for OpenGroup<'_> {
     fn column_chunks(&self, leaf: usize) -> ParquetResult<Box<dyn PageIterator>> {
         let ParquetRows { footer, used, hashes, .. } = self.file;
         let Chunk { bytes, codec } = &footer.groups[self.part].chunks[leaf];
+        let is_snappy = *codec == Compression::SNAPPY;
         let metadata = ColumnChunkMetaData::builder(footer.shape.schema.column(leaf))
-            .set_compression(*codec)
+            .set_compression(if is_snappy { Compression::UNCOMPRESSED } else { *codec })
             .set_data_page_offset(bytes.start as i64)
             .set_total_compressed_size((bytes.end - bytes.start) as i64)
             .build()?;
         let position = used.binary_search(&footer.shape.schema.get_column_root_idx(leaf)).ok();
-        let watcher =
-            position.and_then(|position| hashes.get(self.part * used.len() + position)).cloned().map(Watcher::new);
-        let cursor = Cursor::new(Arc::clone(&self.reader), bytes.clone(), self.ahead, watcher);
-        let pages = SerializedPageReader::new(Arc::new(cursor), &metadata, self.num_rows(), None)?;
-        Ok(Box::new(OneChunk(Some(Box::new(pages)))))
+        let hashes = position.and_then(|position| hashes.get(self.part * used.len() + position));
+        let open = || {
+            let watcher = hashes.cloned().map(Watcher::new);
+            let cursor = Cursor::new(Arc::clone(&self.reader), bytes.clone(), self.ahead, watcher);
+            SerializedPageReader::new(Arc::new(cursor), &metadata, self.num_rows(), None)
+        };
+        // A remote read runs far ahead, so it brings the dictionary anyway.
+        let is_late = self.is_skipped && !self.reader.is_remote();
+        let pages: Box<dyn PageReader> = if is_late { Box::new(LateDictionary::new(open)?) } else { Box::new(open()?) };
+        Ok(Box::new(OneChunk(Some(if is_snappy { Box::new(Snappy(pages)) } else { pages }))))
     }
 
     fn row_groups(&self) -> Box<dyn Iterator<Item = &RowGroupMetaData> + '_> {

@@ -1,6 +1,7 @@
 //! What the values of a text column show about its type, gathered over all of them before any is converted.
 
 use arrow::datatypes::{DataType, TimeUnit};
+use serde::{Deserialize, Serialize};
 
 use super::number::{boolean, is_decorated, is_missing_mark, localized};
 use crate::error::{Error, Result, bail, fault};
@@ -13,7 +14,7 @@ use crate::spec::data::DecimalMark;
 const PATIENCE: u64 = 32;
 
 /// An example is a value in quotes with its file and line.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Evidence {
     integers: u64,
     /// Numbers that are more than a sign and digits.
@@ -44,7 +45,7 @@ pub struct Evidence {
 }
 
 /// Examples of numbers that read under one decimal mark only, and of those like 1,234 and 1.234 that read under both.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct MarkEvidence {
     pub point: Option<String>,
     pub comma: Option<String>,

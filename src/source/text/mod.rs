@@ -19,11 +19,13 @@ use encoding_rs::Encoding;
 pub use self::dialect::Dialect;
 use self::evidence::{Evidence, MarkEvidence};
 use self::rows::{Reading, TextRows};
-use self::spool::{Spill, Spooled, Spooler};
+use self::spool::{Spooled, Spooler};
+use super::Source;
+use super::errand::Errand;
 use super::file::{Content, DataFile, guarded};
 use super::table::Remarks;
-use crate::error::{Result, bail};
-use crate::resources::Resources;
+use crate::error::{Result, bail, internal};
+use crate::shelf::{LocalShelf, Shelf};
 use crate::spec::data::{DataSpec, DateOrder, DecimalMark};
 
 /// Memory that parsing one file can take.
@@ -94,8 +96,42 @@ impl Parsed<'_> {
     }
 }
 
-/// Parses the text files among `files`.
-pub fn load(files: &[DataFile], names: &[String], options: &TextOptions, resources: &Resources) -> Result<Loaded> {
+fn used(file: &DataFile, names: &[String]) -> Vec<(usize, usize)> {
+    names
+        .iter()
+        .enumerate()
+        .filter_map(|(column, name)| Some((column, file.header.columns.get(name)?.position)))
+        .collect()
+}
+
+pub fn parse(file: &DataFile, names: &[String], options: &TextOptions, shelf: &dyn Shelf) -> Result<Spooled> {
+    let (object, Content::Text(dialect)) = (&file.object, &file.content) else {
+        return Err(internal("a file that is not text was to be parsed"));
+    };
+    let positions: Vec<usize> = used(file, names).into_iter().map(|(_, position)| position).collect();
+    guarded(object, || Spooler { object, dialect, positions: &positions, options, shelf }.run())
+}
+
+fn parse_all(source: &Source, files: &[usize], names: &[String]) -> Result<(Arc<dyn Shelf>, Vec<Spooled>)> {
+    use rayon::prelude::*;
+
+    let Source { options, resources, delegate, .. } = source;
+    if let Some(delegate) = delegate {
+        return Ok((delegate.shelf(), delegate.ask(&Errand::Parse(names.to_vec()), files)?));
+    }
+    let (shelf, mut spooled) = (LocalShelf::new(resources, 0), Vec::new());
+    let parse = |file: &usize| parse(&source.files[*file], names, options, &shelf);
+    let at_once = (resources.budget.workers() / PARSER_BYTES).clamp(1, resources.threads.current_num_threads());
+    for round in files.chunks(at_once) {
+        let outcomes: Vec<Result<Spooled>> = resources.threads.install(|| round.par_iter().map(parse).collect());
+        spooled.extend(outcomes.into_iter().collect::<Result<Vec<_>>>()?);
+    }
+    Ok((Arc::new(shelf), spooled))
+}
+
+/// Parses the source's text files.
+pub fn load(source: &Source, names: &[String]) -> Result<Loaded> {
+    let Source { files, options, .. } = source;
     let dialects = files.iter().enumerate().filter_map(|(index, file)| match &file.content {
         Content::Text(dialect) => Some((index, dialect)),
         _ => None,
@@ -104,27 +140,9 @@ pub fn load(files: &[DataFile], names: &[String], options: &TextOptions, resourc
     if dialects.is_empty() {
         return Ok(Loaded { files: BTreeMap::new(), columns: vec![Settled::default(); names.len()] });
     }
-    let (spill, mut parsed) = (Arc::new(Spill::new(resources)?), Vec::new());
-    let parse = |(index, dialect): (usize, _)| {
-        let DataFile { object, header, .. } = &files[index];
-        let used: Vec<_> = names
-            .iter()
-            .enumerate()
-            .filter_map(|(column, name)| Some((column, header.columns.get(name)?.position)))
-            .collect();
-        let positions: Vec<usize> = used.iter().map(|(_, position)| *position).collect();
-        let spooled =
-            guarded(object, || Spooler { object, dialect, positions: &positions, options, spill: &spill }.run())?;
-        Ok(Parsed { index, dialect, used, spooled })
-    };
-    for round in
-        dialects.chunks((resources.budget.workers() / PARSER_BYTES).clamp(1, resources.threads.current_num_threads()))
-    {
-        use rayon::prelude::*;
-        let outcomes: Vec<Result<Parsed>> =
-            resources.threads.install(|| round.par_iter().copied().map(parse).collect());
-        parsed.extend(outcomes.into_iter().collect::<Result<Vec<_>>>()?);
-    }
+    let (shelf, spooled) = parse_all(source, &Vec::from_iter(dialects.iter().map(|(index, _)| *index)), names)?;
+    let parsed = |((index, dialect), spooled)| Parsed { index, dialect, used: used(&files[index], names), spooled };
+    let parsed: Vec<Parsed> = dialects.into_iter().zip(spooled).map(parsed).collect();
 
     let settle = |(column, name)| settle(&parsed, column, name, options);
     let (columns, readings): (Vec<_>, Vec<_>) = names.iter().enumerate().map(settle).collect::<Result<_>>()?;
@@ -134,7 +152,7 @@ pub fn load(files: &[DataFile], names: &[String], options: &TextOptions, resourc
         (
             file.index,
             TextRows {
-                spill: Arc::clone(&spill),
+                shelf: Arc::clone(&shelf),
                 blocks: file.spooled.blocks.into(),
                 columns,
                 hash: file.spooled.hash,

@@ -1,4 +1,4 @@
-//! Reads a parsed text file back from the spill file, in the types that were settled.
+//! Reads a parsed text file back from its shelf, in the types that were settled.
 
 use std::io;
 use std::ops::Range;
@@ -11,7 +11,8 @@ use arrow::array::{
 use arrow::datatypes::DataType;
 
 use super::number::{boolean, is_missing_mark, localized};
-use super::spool::{Block, Piece, Spill, values};
+use super::spool::{Block, Piece, values};
+use crate::shelf::Shelf;
 use crate::source::calendar::{self, Moment, SECONDS_PER_DAY};
 use crate::source::file::{Decoded, PART_ROWS, Rows, even_parts};
 use crate::source::fingerprint::Fingerprint;
@@ -28,7 +29,7 @@ pub struct Reading {
 
 #[derive(Clone)]
 pub struct TextRows {
-    pub spill: Arc<Spill>,
+    pub shelf: Arc<dyn Shelf>,
     pub blocks: Arc<[Block]>,
     /// For each piece of a block: the column's position in the header, and how to read it.
     pub columns: Arc<[(usize, Reading)]>,
@@ -50,9 +51,12 @@ impl Rows for TextRows {
             .collect();
         let file = self.clone();
         Ok(Box::new(blocks.map(move |block| {
-            let Block { rows, pieces: all } = &file.blocks[block];
+            let Block { rows, ticket, pieces: all } = &file.blocks[block];
             let wanted = start.max(rows.start) - rows.start..end.min(rows.end) - rows.start;
-            pieces.iter().map(|piece| file.columns[*piece].1.read(&file.spill, &all[*piece], wanted.clone())).collect()
+            let columns = || pieces.iter().map(|piece| (&file.columns[*piece].1, &all[*piece]));
+            let parts = columns().map(|(reading, piece)| reading.doubles(piece).unwrap_or(&piece.text).clone());
+            let parts = file.shelf.get(*ticket, &Vec::from_iter(parts)).map_err(io::Error::other)?;
+            columns().zip(parts).map(|((reading, piece), bytes)| reading.read(piece, &bytes, wanted.clone())).collect()
         })))
     }
 
@@ -62,14 +66,18 @@ impl Rows for TextRows {
 }
 
 impl Reading {
-    fn read(&self, spill: &Spill, piece: &Piece, rows: Range<usize>) -> io::Result<ArrayRef> {
-        if let (Some(doubles), DataType::Float64, DecimalMark::Point) = (&piece.doubles, &self.data_type, self.mark) {
-            let byte = |row: usize| doubles.start + (row * size_of::<f64>()) as u64;
-            let doubles: Vec<f64> = bytemuck::pod_collect_to_vec(&spill.read(&(byte(rows.start)..byte(rows.end)))?);
+    /// The piece's doubles, if they serve in place of its text.
+    fn doubles<'p>(&self, piece: &'p Piece) -> Option<&'p Range<usize>> {
+        piece.doubles.as_ref().filter(|_| self.data_type == DataType::Float64 && self.mark == DecimalMark::Point)
+    }
+
+    fn read(&self, piece: &Piece, bytes: &[u8], rows: Range<usize>) -> io::Result<ArrayRef> {
+        if self.doubles(piece).is_some() {
+            let doubles: Vec<f64> =
+                bytemuck::pod_collect_to_vec(&bytes[rows.start * size_of::<f64>()..rows.end * size_of::<f64>()]);
             return Ok(Arc::new(Float64Array::from(doubles)));
         }
-        let bytes = spill.read(&piece.text)?;
-        let values: Vec<&str> = values(str::from_utf8(&bytes).map_err(io::Error::other)?).collect();
+        let values: Vec<&str> = values(str::from_utf8(bytes).map_err(io::Error::other)?).collect();
         Ok(self.convert(values[rows].iter().copied()))
     }
 

@@ -1,65 +1,44 @@
-//! Parses a text file once, and parks its used columns in a spill file until their types are known.
+//! Parses a text file once, and parks its used columns on a shelf until their types are known.
 
-use std::fs::File;
+use std::borrow::Cow;
 use std::io::{self, Read};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use bytes::Bytes;
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::TextOptions;
 use super::dialect::{self, Dialect};
 use super::evidence::Evidence;
 use super::records::Records;
-use crate::error::{Result, fault};
-use crate::resources::Resources;
+use crate::error::fault;
+use crate::shelf::{Shelf, Ticket};
 use crate::source::file::BATCH_ROWS;
-use crate::source::storage::{Object, read_at};
+use crate::source::storage::Object;
 
 /// A batch of wide rows ends early, at this much text.
 const BATCH_BYTES: usize = 4 << 20;
 /// Characters of a value that a message shows.
 const SHOWN: usize = 60;
 
-/// One spill file for all text files, so that their number does not matter.
-pub struct Spill {
-    file: File,
-    end: AtomicU64,
-    resources: Resources,
-}
-
-impl Spill {
-    pub fn new(resources: &Resources) -> Result<Self> {
-        Ok(Self { file: resources.spill_file()?, end: AtomicU64::new(0), resources: resources.clone() })
-    }
-
-    fn write(&self, bytes: &[u8]) -> io::Result<Range<u64>> {
-        let start = self.end.fetch_add(bytes.len() as u64, Ordering::Relaxed);
-        self.file.write_all_at(bytes, start).map_err(|cause| io::Error::other(self.resources.spill_error(cause)))?;
-        Ok(start..start + bytes.len() as u64)
-    }
-
-    pub fn read(&self, range: &Range<u64>) -> io::Result<Bytes> {
-        read_at(&self.file, range.clone()).map_err(|cause| io::Error::other(self.resources.spill_error(cause)))
-    }
-}
-
-/// One column of one batch in the spill file.
+/// Where one column lies among the bytes of its block.
+#[derive(Serialize, Deserialize)]
 pub struct Piece {
     /// The values in UTF-8, each followed by a zero byte.
-    pub text: Range<u64>,
+    pub text: Range<usize>,
     /// The same as doubles, if all are plain numbers and some have a fraction. They are then parsed only once.
-    pub doubles: Option<Range<u64>>,
+    pub doubles: Option<Range<usize>>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Block {
     pub rows: Range<usize>,
+    pub ticket: Ticket,
     pub pieces: Vec<Piece>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Spooled {
     pub blocks: Vec<Block>,
     /// For each used column.
@@ -73,13 +52,20 @@ struct Batch {
     lines: Vec<u64>,
 }
 
+/// One column of a batch, as [`Piece`] describes it.
+struct Examined<'a> {
+    text: Cow<'a, str>,
+    doubles: Option<Vec<f64>>,
+    evidence: Evidence,
+}
+
 pub struct Spooler<'a> {
     pub object: &'a Object,
     pub dialect: &'a Dialect,
     /// Of the used columns, in the header.
     pub positions: &'a [usize],
     pub options: &'a TextOptions,
-    pub spill: &'a Spill,
+    pub shelf: &'a dyn Shelf,
 }
 
 impl Spooler<'_> {
@@ -94,18 +80,33 @@ impl Spooler<'_> {
         let (mut current, mut next) = (batch(), batch());
         self.fill(&mut records, &mut current)?;
         while !current.lines.is_empty() {
-            let examine =
-                || current.columns.par_iter().map(|column| self.examine(column, &current.lines)).collect::<Vec<_>>();
-            let (filled, examined) = rayon::join(|| self.fill(&mut records, &mut next), examine);
-            let (pieces, found): (Vec<_>, Vec<_>) = examined.into_iter().collect::<io::Result<_>>()?;
-            filled?;
-            evidence.iter_mut().zip(found).for_each(|(all, later)| all.merge(later));
             let start = blocks.last().map_or(0, |block| block.rows.end);
-            blocks.push(Block { rows: start..start + current.lines.len(), pieces });
+            let (filled, block) =
+                rayon::join(|| self.fill(&mut records, &mut next), || self.shelve(&current, start, &mut evidence));
+            blocks.push(block?);
+            filled?;
             std::mem::swap(&mut current, &mut next);
         }
         drop(records);
         Ok(Spooled { blocks, evidence, hash: raw.hash.digest128() })
+    }
+
+    /// `start` is the number of the batch's first row.
+    fn shelve(&self, batch: &Batch, start: usize, evidence: &mut [Evidence]) -> io::Result<Block> {
+        let examined: Vec<_> = batch.columns.par_iter().map(|column| self.examine(column, &batch.lines)).collect();
+        let mut bytes = Vec::with_capacity(batch.columns.iter().map(|it| it.len() + 8 * batch.lines.len()).sum());
+        let mut add = |more: &[u8]| {
+            bytes.extend_from_slice(more);
+            bytes.len() - more.len()..bytes.len()
+        };
+        let piece = |(column, all): (io::Result<Examined>, &mut Evidence)| {
+            let Examined { text, doubles, evidence } = column?;
+            all.merge(evidence);
+            Ok(Piece { doubles: doubles.map(|values| add(bytemuck::cast_slice(&values))), text: add(text.as_bytes()) })
+        };
+        let pieces = examined.into_iter().zip(evidence).map(piece).collect::<io::Result<_>>()?;
+        let ticket = self.shelf.put(bytes).map_err(io::Error::other)?;
+        Ok(Block { rows: start..start + batch.lines.len(), ticket, pieces })
     }
 
     fn fill(&self, records: &mut Records<impl Read>, batch: &mut Batch) -> io::Result<()> {
@@ -144,14 +145,14 @@ impl Spooler<'_> {
         )))
     }
 
-    fn examine(&self, column: &[u8], lines: &[u64]) -> io::Result<(Piece, Evidence)> {
-        let (cleaned, decoded) = (std::cell::OnceCell::new(), str::from_utf8(column));
+    fn examine<'c>(&self, column: &'c [u8], lines: &[u64]) -> io::Result<Examined<'c>> {
+        let decoded = str::from_utf8(column);
         let text = match decoded {
-            Ok(text) if text.is_ascii() && self.options.missing.is_empty() => text,
-            _ => cleaned.get_or_init(|| self.clean(column)),
+            Ok(text) if text.is_ascii() && self.options.missing.is_empty() => Cow::Borrowed(text),
+            _ => Cow::Owned(self.clean(column)),
         };
         let (mut evidence, mut doubles) = (Evidence::default(), Vec::with_capacity(lines.len()));
-        let mut values = values(text);
+        let mut values = values(&text);
         for (line, value) in lines.iter().zip(&mut values) {
             doubles.extend(evidence.add(value, || self.example(value, *line)));
         }
@@ -167,8 +168,8 @@ impl Spooler<'_> {
             )));
         }
         let is_plain = doubles.len() == lines.len() && evidence.has_fractions();
-        let doubles = is_plain.then(|| self.spill.write(bytemuck::cast_slice(&doubles))).transpose()?;
-        Ok((Piece { text: self.spill.write(text.as_bytes())?, doubles }, evidence))
+        drop(values);
+        Ok(Examined { text, doubles: is_plain.then_some(doubles), evidence })
     }
 
     fn example(&self, value: &str, line: u64) -> String {

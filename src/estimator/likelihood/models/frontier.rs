@@ -7,13 +7,14 @@
 use std::f64::consts::{FRAC_2_PI, LN_2};
 
 use super::prelude::*;
+use crate::estimator::likelihood::batch::Batch;
 use crate::estimator::likelihood::kernel::ln_normal_density;
-use crate::estimator::likelihood::prediction::Output;
+use crate::estimator::likelihood::prediction::{Formula, Output};
 use crate::estimator::likelihood::problem::Problem;
 use crate::estimator::likelihood::search::Tested;
 use crate::numeric::normal;
 use crate::results::TestResult;
-use crate::spec::model::{Saved, Supports};
+use crate::spec::model::Supports;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -120,6 +121,29 @@ impl Frontier {
     }
 }
 
+/// `x'β`.
+#[derive(Serialize, Deserialize)]
+struct OnTheFrontier;
+
+#[typetag::serde]
+impl Formula for OnTheFrontier {
+    fn columns(&self, batch: &Batch) -> Vec<Vec<f64>> {
+        vec![batch.indices[0].clone()]
+    }
+}
+
+/// Both measures, for a frontier of this sign.
+#[derive(Serialize, Deserialize)]
+struct Efficiencies(f64);
+
+#[typetag::serde]
+impl Formula for Efficiencies {
+    fn columns(&self, batch: &Batch) -> Vec<Vec<f64>> {
+        let measures = [Measure::Efficiency { sign: self.0 }, Measure::Inefficiency { sign: self.0 }];
+        measures.map(|measure| measure.evaluate(&batch.responses, &batch.indices).values).into()
+    }
+}
+
 impl Model for Frontier {
     fn estimate(&self, mut study: Study) -> Result<Fit> {
         let (regression, sign) = (study.regression(study.equation("", self.side), self.outcome)?, self.sign);
@@ -134,12 +158,8 @@ impl Model for Frontier {
         if has_vanished {
             fit.warn("the least-squares residuals are skewed the wrong way for this frontier; check `cost`");
         }
-        let scores =
-            Output::new(Saved::Effects, vec!["efficiency".to_owned(), "inefficiency".to_owned()], move |batch| {
-                let measures = [Measure::Efficiency { sign }, Measure::Inefficiency { sign }];
-                measures.map(|measure| measure.evaluate(&batch.responses, &batch.indices).values).into()
-            });
-        let means = Output::of_mean(regression.centre, |batch| batch.indices[0].clone());
+        let scores = Output::effects(vec!["efficiency".to_owned(), "inefficiency".to_owned()], Efficiencies(sign));
+        let means = Output::of_mean(regression.centre, OnTheFrontier);
         Ok(Fit { saved: study.saves(problem.at(&point), means.into_iter().chain([scores])), ..fit })
     }
 }

@@ -11,9 +11,9 @@ use crate::estimator::likelihood::kernel::multiply;
 use crate::estimator::likelihood::mixture::{Component, mix};
 use crate::estimator::likelihood::objective::{Contributions, Likelihood};
 use crate::estimator::likelihood::parameters::shares;
-use crate::estimator::likelihood::prediction::Output;
+use crate::estimator::likelihood::prediction::{Formula, Output};
 use crate::numeric::{Matrix, vector};
-use crate::spec::model::{Saved, Supports};
+use crate::spec::model::Supports;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -106,6 +106,28 @@ impl Likelihood for Classes {
     }
 }
 
+/// The likeliest class, and the posterior probability of each.
+#[derive(Serialize, Deserialize)]
+struct Memberships;
+
+#[typetag::serde]
+impl Formula for Memberships {
+    fn columns(&self, batch: &Batch) -> Vec<Vec<f64>> {
+        Posterior::of(batch).columns(batch)
+    }
+}
+
+/// The classes' means, weighted by those probabilities.
+#[derive(Serialize, Deserialize)]
+struct PosteriorMean;
+
+#[typetag::serde]
+impl Formula for PosteriorMean {
+    fn columns(&self, batch: &Batch) -> Vec<Vec<f64>> {
+        vec![Posterior::of(batch).mean(batch)]
+    }
+}
+
 impl Options for Keys {
     fn build(self, spec: ModelSpec, setting: &Setting) -> Result<Box<dyn Estimator>> {
         let starts = Starts {
@@ -156,8 +178,8 @@ impl Model for LatentClass {
         let maximum = study.refine(&problem, &by_falling_share(&found.point, names.len()))?;
 
         let columns = std::iter::once("class".to_owned()).chain(names.iter().map(|name| format!("posterior_{name}")));
-        let classes = Output::new(Saved::Effects, columns.collect(), |batch| Posterior::of(batch).columns(batch));
-        let means = Output::of_mean(centre, |batch| Posterior::of(batch).mean(batch));
+        let classes = Output::effects(columns.collect(), Memberships);
+        let means = Output::of_mean(centre, PosteriorMean);
         let saved = study.saves(problem.at(&maximum.point), means.into_iter().chain([classes]));
         Ok(Fit { saved, ..study.report(maximum, &[])? })
     }

@@ -13,6 +13,7 @@ use crate::estimator::likelihood::batch::Structure;
 use crate::estimator::likelihood::problem::Problem;
 use crate::numeric::factor::Cholesky;
 use crate::numeric::{Matrix, vector};
+use crate::pass::runner::Reach;
 use crate::pass::{Chunk, Merge, Pass, register, sums};
 
 /// Enough to reach the slopes of a peak, from where Newton's method is faster.
@@ -96,7 +97,8 @@ impl Starts {
             (0..self.count).map(|_| (0..parameters.len()).map(&mut draw).collect()).collect();
         for _ in 0..EM_STEPS {
             let expect = Expect { structure: problem.structure.clone(), points: points.clone() };
-            for (point, portions) in points.iter_mut().zip(study.data.run_on_every(study.sparseness(), expect)?) {
+            for (point, portions) in points.iter_mut().zip(study.data.run_on(Reach::Every(study.sparseness()), expect)?)
+            {
                 let next = best_for(&portions, parameters.blocks[1].shift[0]);
                 if next.iter().all(|value| value.is_finite()) {
                     *point = next;

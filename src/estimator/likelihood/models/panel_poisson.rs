@@ -9,12 +9,11 @@ use super::poisson::{CountMean, Counts, Poisson};
 use super::prelude::*;
 use crate::estimator::likelihood::batch::Batch;
 use crate::estimator::likelihood::objective::{Contributions, Likelihood};
-use crate::estimator::likelihood::prediction::Output;
+use crate::estimator::likelihood::prediction::{Formula, Output};
 use crate::numeric::elementary::exp_all;
 use crate::numeric::special::ln_factorial;
 use crate::numeric::{Matrix, blocks, vector};
 use crate::pass::{Chunk, Layout, Rule, blocks};
-use crate::spec::model::Saved;
 
 pub struct FixedPoisson(pub Counts);
 pub struct GammaPoisson(pub Counts);
@@ -132,6 +131,32 @@ impl Rule for DivisibleTotal {
     }
 }
 
+/// The row's expected part of its individual's total.
+#[derive(Serialize, Deserialize)]
+struct ShareOfTotal;
+
+#[typetag::serde]
+impl Formula for ShareOfTotal {
+    fn columns(&self, batch: &Batch) -> Vec<Vec<f64>> {
+        let division = Division::of(batch);
+        vec![division.divided(batch, &division.totals)]
+    }
+}
+
+/// The log of the individual's factor, plus the constant that centring took out of the index.
+#[derive(Serialize, Deserialize)]
+struct CountEffect(f64);
+
+#[typetag::serde]
+impl Formula for CountEffect {
+    fn columns(&self, batch: &Batch) -> Vec<Vec<f64>> {
+        let Division { totals, ln_sums, .. } = Division::of(batch);
+        let effects: Vec<f64> =
+            totals.iter().zip(ln_sums).map(|(total, ln_sum)| total.ln() - ln_sum + self.0).collect();
+        vec![batch.by_row(&effects)]
+    }
+}
+
 impl Model for FixedPoisson {
     fn rule(&self, responses: &[usize], _: &Layout) -> Result<Option<Arc<dyn Rule>>> {
         Ok(Some(Arc::new(DivisibleTotal(responses[0]))))
@@ -143,16 +168,8 @@ impl Model for FixedPoisson {
         let maximum = study.maximise(&problem)?;
         let (position, constant) =
             (problem.at(&maximum.point), vector::dot(&problem.parameters.blocks[0].implied, &maximum.point));
-        let means = Output::of_mean(0.0, |batch| {
-            let division = Division::of(batch);
-            division.divided(batch, &division.totals)
-        });
-        let effects = Output::new(Saved::Effects, vec!["effect".to_owned()], move |batch| {
-            let Division { totals, ln_sums, .. } = Division::of(batch);
-            let effects: Vec<f64> =
-                totals.iter().zip(ln_sums).map(|(total, ln_sum)| total.ln() - ln_sum + constant).collect();
-            vec![batch.by_row(&effects)]
-        });
+        let means = Output::of_mean(0.0, ShareOfTotal);
+        let effects = Output::effects(vec!["effect".to_owned()], CountEffect(constant));
         let fit =
             Fit { saved: study.saves(position, means.into_iter().chain([effects])), ..study.report(maximum, &[])? };
         Ok(Counts::warn_of_fractions(&study, fit))

@@ -1,4 +1,4 @@
-//! Bytes kept for later passes: in memory while the budget lasts, then in spill files.
+//! Bytes kept for later: in memory while the budget lasts, then in spill files.
 
 use std::fs::File;
 use std::ops::Range;
@@ -9,7 +9,6 @@ use std::sync::{Arc, Mutex};
 use arrow::buffer::Buffer;
 use bytes::{Bytes, BytesMut};
 
-use super::rows::WORD;
 use crate::error::Result;
 use crate::ordered::lock;
 use crate::resources::Resources;
@@ -30,7 +29,7 @@ pub struct Store {
     memory: Mutex<Memory>,
     /// The spill files that nobody is writing to, with their lengths. Writers to one file would queue in the kernel.
     idle_files: Mutex<Vec<(Arc<File>, u64)>>,
-    spilled: AtomicU64,
+    spilled: Arc<AtomicU64>,
 }
 
 struct Memory {
@@ -41,7 +40,12 @@ struct Memory {
 impl Store {
     pub fn new(resources: &Resources, room: usize) -> Self {
         let memory = Mutex::new(Memory { slab: BytesMut::new(), room });
-        Self { resources: resources.clone(), memory, idle_files: Mutex::default(), spilled: AtomicU64::new(0) }
+        Self { resources: resources.clone(), memory, idle_files: Mutex::default(), spilled: Arc::default() }
+    }
+
+    /// A store for a short while, with files of its own and no memory. What it spills counts as this one's.
+    pub fn annex(&self) -> Self {
+        Self { spilled: Arc::clone(&self.spilled), ..Self::new(&self.resources, 0) }
     }
 
     pub fn room(&self) -> usize {
@@ -55,6 +59,10 @@ impl Store {
     /// Keeps the pieces end to end.
     pub fn keep(&self, pieces: &[&[u8]]) -> Result<Place> {
         let bytes = pieces.iter().map(|piece| piece.len()).sum();
+        if bytes == 0 {
+            // Before the first slab, an empty piece of it would not be aligned.
+            return Ok(Place::Memory(Buffer::default()));
+        }
         let Some(mut space) = lock(&self.memory).claim(bytes) else { return self.spill(pieces) };
         pieces.iter().for_each(|piece| space.extend_from_slice(piece));
         Ok(Place::Memory(space.freeze().into()))
@@ -101,7 +109,7 @@ impl Store {
 
 /// The same bytes where they can be read as words. Those from the allocator already are.
 pub fn aligned(bytes: Bytes) -> Buffer {
-    if bytes.as_ptr().addr().is_multiple_of(WORD) { bytes.into() } else { Buffer::from_slice_ref(&bytes) }
+    if bytes.as_ptr().addr().is_multiple_of(size_of::<u64>()) { bytes.into() } else { Buffer::from_slice_ref(&bytes) }
 }
 
 impl Place {
