@@ -21,14 +21,28 @@ const CACHE_LINE: usize = 64;
 
 pub enum Place {
     Memory(Buffer),
-    Spilled { file: Arc<File>, start: u64, bytes: usize },
+    Spilled(Address),
+}
+
+/// The number of a spill file, a start in it and a length.
+type Address = [usize; 3];
+
+/// Pages that are read back together. Each spilled one ends with the address of the one before, so that however many
+/// they are, they take no memory.
+#[derive(Default)]
+pub struct Pages {
+    held: Vec<Buffer>,
+    /// Of length zero while none is spilled.
+    last: Address,
+    pub bytes: usize,
 }
 
 pub struct Store {
     resources: Resources,
     memory: Mutex<Memory>,
-    /// The spill files that nobody is writing to, with their lengths. Writers to one file would queue in the kernel.
-    idle_files: Mutex<Vec<(Arc<File>, u64)>>,
+    files: Mutex<Vec<Arc<File>>>,
+    /// The files that nobody is writing to, with their lengths. Writers to one file would queue in the kernel.
+    idle: Mutex<Vec<(usize, usize)>>,
     spilled: Arc<AtomicU64>,
 }
 
@@ -40,7 +54,13 @@ struct Memory {
 impl Store {
     pub fn new(resources: &Resources, room: usize) -> Self {
         let memory = Mutex::new(Memory { slab: BytesMut::new(), room });
-        Self { resources: resources.clone(), memory, idle_files: Mutex::default(), spilled: Arc::default() }
+        Self {
+            resources: resources.clone(),
+            memory,
+            files: Mutex::default(),
+            idle: Mutex::default(),
+            spilled: Arc::default(),
+        }
     }
 
     /// A store for a short while, with files of its own and no memory. What it spills counts as this one's.
@@ -58,67 +78,98 @@ impl Store {
 
     /// Keeps the pieces end to end.
     pub fn keep(&self, pieces: &[&[u8]]) -> Result<Place> {
+        self.hold(pieces).map_or_else(|| self.spill(pieces).map(Place::Spilled), |held| Ok(Place::Memory(held)))
+    }
+
+    fn hold(&self, pieces: &[&[u8]]) -> Option<Buffer> {
         let bytes = pieces.iter().map(|piece| piece.len()).sum();
         if bytes == 0 {
             // Before the first slab, an empty piece of it would not be aligned.
-            return Ok(Place::Memory(Buffer::default()));
+            return Some(Buffer::default());
         }
-        let Some(mut space) = lock(&self.memory).claim(bytes) else { return self.spill(pieces) };
+        let mut space = lock(&self.memory).claim(bytes)?;
         pieces.iter().for_each(|piece| space.extend_from_slice(piece));
-        Ok(Place::Memory(space.freeze().into()))
+        Some(space.freeze().into())
     }
 
-    fn spill(&self, pieces: &[&[u8]]) -> Result<Place> {
-        let idle = lock(&self.idle_files).pop();
-        let (file, start) = idle.map_or_else(|| self.resources.spill_file().map(|file| (Arc::new(file), 0)), Ok)?;
-        let mut end = start;
+    fn spill(&self, pieces: &[&[u8]]) -> Result<Address> {
+        let add_file = || {
+            let (file, mut files) = (self.resources.spill_file()?, lock(&self.files));
+            files.push(Arc::new(file));
+            Ok((files.len() - 1, 0))
+        };
+        let idle = lock(&self.idle).pop();
+        let (number, start) = idle.map_or_else(add_file, Ok)?;
+        let (file, mut end) = (self.file(number), start);
         for piece in pieces {
-            file.write_all_at(piece, end).map_err(|cause| self.resources.spill_error(cause))?;
-            end += piece.len() as u64;
+            file.write_all_at(piece, end as u64).map_err(|cause| self.resources.spill_error(cause))?;
+            end += piece.len();
         }
-        lock(&self.idle_files).push((file.clone(), end));
-        self.spilled.fetch_add(end - start, Ordering::Relaxed);
-        Ok(Place::Spilled { file, start, bytes: (end - start) as usize })
+        lock(&self.idle).push((number, end));
+        self.spilled.fetch_add((end - start) as u64, Ordering::Relaxed);
+        Ok([number, start, end - start])
     }
 
-    /// Moves these places to spill files, as everything kept from now on will be.
-    pub fn evict<'a>(&self, places: impl Iterator<Item = &'a mut Place>) -> Result<()> {
-        *lock(&self.memory) = Memory { slab: BytesMut::new(), room: 0 };
-        for place in places {
-            if let Place::Memory(buffer) = place {
-                *place = self.spill(&[buffer.as_slice()])?;
-            }
-        }
-        Ok(())
+    fn file(&self, number: usize) -> Arc<File> {
+        Arc::clone(&lock(&self.files)[number])
     }
 
     pub fn load(&self, place: &Place, range: Range<usize>) -> Result<Buffer> {
         match place {
             Place::Memory(buffer) => Ok(buffer.slice_with_length(range.start, range.len())),
-            Place::Spilled { file, start, .. } => {
-                let read = read_at(file, start + range.start as u64..start + range.end as u64);
+            Place::Spilled([file, start, _]) => {
+                let read = read_at(&self.file(*file), (start + range.start) as u64..(start + range.end) as u64);
                 read.map(aligned).map_err(|cause| self.resources.spill_error(cause))
             }
         }
     }
 
     pub fn load_all(&self, place: &Place) -> Result<Buffer> {
-        self.load(place, 0..place.bytes())
+        match place {
+            Place::Memory(buffer) => Ok(buffer.clone()),
+            Place::Spilled([.., bytes]) => self.load(place, 0..*bytes),
+        }
+    }
+
+    pub fn add_page(&self, pages: &mut Pages, page: &[u8]) -> Result<()> {
+        pages.bytes += page.len();
+        match self.hold(&[page]) {
+            Some(held) => pages.held.push(held),
+            None => self.spill_page(pages, page)?,
+        }
+        Ok(())
+    }
+
+    fn spill_page(&self, pages: &mut Pages, page: &[u8]) -> Result<()> {
+        // Copying costs less than a second write.
+        pages.last = self.spill(&[&[page, bytemuck::bytes_of(&pages.last)].concat()])?;
+        Ok(())
+    }
+
+    /// In an order that holds until a page is added or evicted.
+    pub fn load_pages(&self, pages: &Pages) -> Result<Vec<Buffer>> {
+        let (mut all, mut next) = (pages.held.clone(), pages.last);
+        while let Some(length) = next[2].checked_sub(size_of::<Address>()) {
+            let linked = self.load_all(&Place::Spilled(next))?;
+            next = bytemuck::pod_read_unaligned(&linked[length..]);
+            all.push(linked.slice_with_length(0, length));
+        }
+        Ok(all)
+    }
+
+    /// Moves these pages to spill files, as everything kept from now on will be.
+    pub fn evict(&self, all: &mut [Pages]) -> Result<()> {
+        *lock(&self.memory) = Memory { slab: BytesMut::new(), room: 0 };
+        for pages in all {
+            std::mem::take(&mut pages.held).into_iter().try_for_each(|page| self.spill_page(pages, &page))?;
+        }
+        Ok(())
     }
 }
 
 /// The same bytes where they can be read as words. Those from the allocator already are.
 pub fn aligned(bytes: Bytes) -> Buffer {
     if bytes.as_ptr().addr().is_multiple_of(size_of::<u64>()) { bytes.into() } else { Buffer::from_slice_ref(&bytes) }
-}
-
-impl Place {
-    pub fn bytes(&self) -> usize {
-        match self {
-            Self::Memory(buffer) => buffer.len(),
-            Self::Spilled { bytes, .. } => *bytes,
-        }
-    }
 }
 
 impl Memory {

@@ -30,7 +30,7 @@ use crate::resources::Resources;
 use crate::source::Source;
 use crate::source::errand::Errand;
 use crate::source::operator::batches;
-use crate::store::Store;
+use crate::store::{Pages, Store};
 
 /// What the open pages of one task may take. It is fixed, since both ends of the shuffle must agree on a page's size.
 const PAGES_BYTES: usize = 32 << 20;
@@ -181,12 +181,12 @@ impl Task<'_> {
     fn gather(&self, inbox: &mut Inbox, outbox: &mut Outbox) -> Result<()> {
         let (reader, mut written) = (self.reader()?, Written::default());
         let store = Store::new(self.resources, reader.cache_bytes(0));
-        let mut pages: Vec<Vec<_>> = std::iter::repeat_with(Vec::new).take(reader.survey.shards()).collect();
+        let mut pages: Vec<Pages> = std::iter::repeat_with(Pages::default).take(reader.survey.shards()).collect();
         inbox.each(|key, bytes| match key {
             WHOLE_TASK => outbox.send(key, bytes),
-            bucket => store.keep(&[bytes]).map(|page| pages[bucket as usize].push(page)),
+            bucket => store.add_page(&mut pages[bucket as usize], bytes),
         })?;
-        let own: Vec<usize> = (0..pages.len()).filter(|bucket| !pages[*bucket].is_empty()).collect();
+        let own: Vec<usize> = (0..pages.len()).filter(|bucket| pages[*bucket].bytes > 0).collect();
         let buckets = Buckets::new(&reader, store, Paging::within(PAGES_BYTES, &reader), pages)?;
         for shard in own {
             let groups = buckets.groups(shard, &reader.blueprint.every_column())?;

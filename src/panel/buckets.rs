@@ -16,7 +16,7 @@ use crate::ordered::lock;
 use crate::pass::blocks;
 use crate::resources::Resources;
 use crate::source::operator::{Batches, Operator, batches, leaf};
-use crate::store::{Place, Store};
+use crate::store::{Pages, Place, Store};
 
 /// What sorting takes for each row, beside its record.
 const SORT_BYTES: usize = 40;
@@ -30,7 +30,7 @@ pub struct Buckets {
 
 struct Bucket {
     paging: Paging,
-    pages: Vec<Place>,
+    pages: Pages,
     /// The records' order and the individuals' offsets, from the first read.
     sorted: OnceLock<[Place; 2]>,
 }
@@ -43,8 +43,8 @@ impl Buckets {
         let workers = (reader.budget.workers() / worker_bytes).clamp(1, resources.threads.current_num_threads());
         let paging = Paging::within(reader.budget.workers() / 2 / workers, reader);
         let store = Store::new(resources, reader.cache_bytes(worker_bytes));
-        let pages: Vec<Mutex<Vec<Place>>> = std::iter::repeat_with(Mutex::default).take(count).collect();
-        let keep = |bucket: usize, page: &[u8]| store.keep(&[page]).map(|place| lock(&pages[bucket]).push(place));
+        let pages: Vec<Mutex<Pages>> = std::iter::repeat_with(Mutex::default).take(count).collect();
+        let keep = |bucket: usize, page: &[u8]| store.add_page(&mut lock(&pages[bucket]), page);
         let idle = Mutex::new(Vec::new());
         let deal = |stretch| {
             let mut scatter = lock(&idle).pop().unwrap_or_else(|| Scatter::new(paging, count));
@@ -59,17 +59,16 @@ impl Buckets {
         Self::new(reader, store, paging, pages.iter().map(|pages| std::mem::take(&mut *lock(pages))).collect())
     }
 
-    pub fn new(reader: &Arc<Reader>, store: Store, paging: Paging, mut pages: Vec<Vec<Place>>) -> Result<Self> {
+    pub fn new(reader: &Arc<Reader>, store: Store, paging: Paging, mut pages: Vec<Pages>) -> Result<Self> {
         let record_bytes = paging.row_words * WORD;
-        let rows = |pages: &Vec<Place>| pages.iter().map(Place::bytes).sum::<usize>() / record_bytes;
-        let largest = pages.iter().map(rows).max().unwrap_or(0);
+        let largest = pages.iter().map(|pages| pages.bytes / record_bytes).max().unwrap_or(0);
         // What a bucket has beyond twice the usual is taken to be one individual.
         let longest = largest.saturating_sub(2 * reader.blueprint.extent.rows() / reader.survey.shards());
         reader.check_individual(longest)?;
         let usual = (largest - longest) * (record_bytes + SORT_BYTES);
         let worker_bytes = usual + reader.bytes_to_hold(longest.max(super::group::CHUNK_ROWS));
         if reader.cache_bytes(worker_bytes) < reader.cache_bytes(0) - store.room().min(reader.cache_bytes(0)) {
-            store.evict(pages.iter_mut().flatten())?;
+            store.evict(&mut pages)?;
         }
         let buckets =
             pages.into_iter().map(|pages| Arc::new(Bucket { paging, pages, sorted: OnceLock::new() })).collect();
@@ -110,8 +109,8 @@ impl Operator for Sort {
     }
 
     fn run(self: Arc<Self>, _partition: usize, _input: Batches) -> Result<Batches> {
-        let pages = self.bucket.pages.iter().map(|page| self.store.load_all(page).map(Into::into));
-        let records = Records { paging: self.bucket.paging, pages: pages.collect::<Result<_>>()? };
+        let pages = self.store.load_pages(&self.bucket.pages)?.into_iter().map(Into::into).collect();
+        let records = Records { paging: self.bucket.paging, pages };
         let (order, offsets) = self.bucket.order(&self.reader, &records, &self.store)?;
         let (schema, mut done) = (self.schema(), 0);
         let groups = std::iter::from_fn(move || {

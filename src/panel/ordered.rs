@@ -23,6 +23,8 @@ use crate::store::{Place, Store};
 const READS_BEFORE_KEEPING: usize = 6;
 /// Merging costs about as much as keeping in memory does.
 const MERGES_BEFORE_KEEPING: usize = 2;
+/// Half of the usual limit on a process.
+const OPEN_FILES: usize = 512;
 
 pub struct Ordered {
     reader: Arc<Reader>,
@@ -54,7 +56,7 @@ impl Ordered {
         let room = reader.budget.workers() + if slices > 1 { reader.cache_bytes(0) } else { 0 };
         let held =
             reader.bytes_to_hold(longest.max(4 * group::CHUNK_ROWS)) + reader.bytes_of_rows((slices - 1) * BATCH_ROWS);
-        let is_roomy = (held + slices * reader.bytes_to_decode()) * threads <= room;
+        let is_roomy = (held + slices * reader.bytes_to_decode()) * threads <= room && slices * threads <= OPEN_FILES;
         let worker_bytes = held + if is_roomy { slices } else { 1 } * reader.bytes_to_decode();
         let workers = (room / worker_bytes).clamp(1, threads);
         let largest = shares.iter().map(|share| share.slices.iter().map(Range::len).sum()).fold(0, usize::max);

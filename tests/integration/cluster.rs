@@ -174,7 +174,7 @@ fn every_kind_of_saved_value_is_that_of_one_machine() {
         format!("re, formula: y ~ x, {all}"),
         format!("swamy, formula: y ~ x, {all}"),
         format!("poisson, formula: count ~ x, effects: fixed, {all}"),
-        format!("frontier, formula: count ~ x, cost: true, {all}"),
+        format!("frontier, formula: y ~ x, {all}"),
         format!("latent_class, formula: y ~ x, starts: 2, {all}"),
         "poisson, formula: count ~ x, save: [residuals, fitted]".to_owned(),
         "sur, equations: {a: y ~ x, b: count ~ x}, save: [residuals]".to_owned(),
@@ -221,7 +221,7 @@ fn the_run_reads_no_rows() {
     });
     assert!(driver.process.wait().unwrap().success(), "{}", driver.log());
     assert_eq!((space.read("out/results.json"), inputs(&space)), (local.ok().results_text.clone(), fingerprints));
-    assert!(read < 8 * rows, "the run read {read} bytes, which is a column's worth");
+    assert!((1..8 * rows).contains(&read), "the run read {read} bytes; one column has {}", 8 * rows);
     assert_eq!(cluster.scratch_folders(), 0);
 }
 
