@@ -1,5 +1,7 @@
 //! Kernels on the blocks of a column: runs of rows, given by their offsets, that are usually only a few long.
 
+use std::ops::Range;
+
 use super::Matrix;
 use super::vector::vectorised;
 
@@ -71,9 +73,51 @@ pub fn spread(offsets: &[usize], values: &[f64], repeated: &mut Vec<f64>) {
     repeated.truncate(rows);
 }
 
+/// Appends the values in some runs of a column, less `centre`; with `DIFFERENCED`, less the value before each too.
+pub fn append_runs<const DIFFERENCED: bool>(column: &[f64], runs: &[Range<usize>], centre: f64, values: &mut Vec<f64>) {
+    // As in `spread`, a short run is written as a whole stride.
+    const STRIDE: usize = 12;
+    let (start, count) = (values.len(), runs.iter().map(Range::len).sum::<usize>());
+    values.resize(start + count + STRIDE, 0.0);
+    let mut places = &mut values[start..];
+    vectorised(
+        #[inline(always)]
+        move || {
+            for run in runs {
+                if run.len() <= STRIDE && run.start + STRIDE <= column.len() {
+                    fill::<DIFFERENCED>(&mut places[..STRIDE], column, run.start, centre);
+                } else {
+                    fill::<DIFFERENCED>(&mut places[..run.len()], column, run.start, centre);
+                }
+                places = &mut places[run.len()..];
+            }
+        },
+    );
+    values.truncate(start + count);
+}
+
+#[inline(always)]
+fn fill<const DIFFERENCED: bool>(places: &mut [f64], column: &[f64], from: usize, centre: f64) {
+    let (now, before) = (&column[from..][..places.len()], &column[from - usize::from(DIFFERENCED)..][..places.len()]);
+    for ((place, now), before) in places.iter_mut().zip(now).zip(before) {
+        *place = if DIFFERENCED { now - before - centre } else { now - centre };
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn runs_of_any_length_are_gathered_up_to_the_end_of_the_column() {
+        let (column, runs) = (Vec::from_iter((0..50).map(|row| f64::from(row * row))), [1..2, 4..16, 17..40, 41..50]);
+        let mut values = vec![7.0];
+        append_runs::<false>(&column, &runs, 0.5, &mut values);
+        append_runs::<true>(&column, &runs, 0.5, &mut values);
+        let rows = || runs.iter().cloned().flatten();
+        let plain = rows().map(|row| column[row]).chain(rows().map(|row| column[row] - column[row - 1]));
+        assert!(values[0] == 7.0 && values[1..].iter().copied().eq(plain.map(|value| value - 0.5)));
+    }
 
     #[test]
     fn totals_and_spread_match_plain_loops_at_any_width() {

@@ -25,13 +25,14 @@ pub struct BlockMoments {
 impl BlockMoments {
     pub const WIDEST: usize = 12;
 
-    /// `values` has the constant and then at least one column, and no block is empty.
-    pub fn of(offsets: &[usize], values: &Matrix) -> Self {
+    /// `values` has the constant and then at least one column, and no block is empty. Neighbours of one length
+    /// waste no lane.
+    pub fn of(blocks: &[Range<usize>], values: &Matrix) -> Self {
         // With the width known to the compiler, only the loops over rows remain.
         macro_rules! at_width {
             ($($width:literal)*) => {
                 match values.cols() - 1 {
-                    $($width => Arch::new().dispatch(Blocks::<$width> { offsets, values }),)*
+                    $($width => Arch::new().dispatch(Blocks::<$width> { blocks, values }),)*
                     _ => unreachable!("a design too wide for lanes"),
                 }
             };
@@ -42,7 +43,7 @@ impl BlockMoments {
 
 /// With `W` columns after the constant.
 struct Blocks<'a, const W: usize> {
-    offsets: &'a [usize],
+    blocks: &'a [Range<usize>],
     values: &'a Matrix,
 }
 
@@ -67,13 +68,12 @@ impl<const W: usize> WithSimd for Blocks<'_, W> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> BlockMoments {
-        let (count, mut buffer) = (self.offsets.len().saturating_sub(1), Vec::new());
+        let (count, mut buffer) = (self.blocks.len(), Vec::new());
         let (mut means, mut products) = (Matrix::zeros(count, 1 + W), Matrix::zeros(count, W * (W + 1) / 2));
         means.col_mut(0).fill(1.0);
-        for start in (0..count).step_by(S::F64_LANES) {
-            let ends = &self.offsets[start..=count.min(start + S::F64_LANES)];
-            let tile = self.load(ends, &mut buffer);
-            let mut target = Target { matrix: &mut means, blocks: start..start + ends.len() - 1 };
+        for (start, blocks) in (0..).step_by(S::F64_LANES).zip(self.blocks.chunks(S::F64_LANES)) {
+            let tile = self.load(blocks, &mut buffer);
+            let mut target = Target { matrix: &mut means, blocks: start..start + blocks.len() };
             for (col, mean) in (1..).zip(demean(simd, tile)) {
                 target.store(col, mean);
             }
@@ -135,16 +135,16 @@ fn store_some<V: Pod>(target: &mut [f64], vector: V) {
 }
 
 impl<const W: usize> Blocks<'_, W> {
-    /// Lays the blocks between `ends` side by side in `buffer`. Spare lanes repeat the last block.
+    /// Lays some blocks side by side in `buffer`. Spare lanes repeat the last block.
     #[inline(always)]
-    fn load<'b, V: Pod>(&self, ends: &[usize], buffer: &'b mut Vec<Place<V, W>>) -> &'b mut [Place<V, W>] {
-        let longest = ends.windows(2).map(|ends| ends[1] - ends[0]).fold(1, usize::max);
+    fn load<'b, V: Pod>(&self, blocks: &[Range<usize>], buffer: &'b mut Vec<Place<V, W>>) -> &'b mut [Place<V, W>] {
+        let longest = blocks.iter().map(Range::len).fold(1, usize::max);
         buffer.resize(buffer.len().max(longest), Place { values: [V::zeroed(); W], present: V::zeroed() });
         let (tile, columns) = (&mut buffer[..longest], std::array::from_fn::<_, W, _>(|col| self.values.col(1 + col)));
         for lane in 0..size_of::<V>() / size_of::<f64>() {
-            let block = lane.min(ends.len() - 2);
-            let (own, padding) = tile.split_at_mut(ends[block + 1] - ends[block]);
-            for (place, row) in own.iter_mut().zip(ends[block]..) {
+            let block = blocks[lane.min(blocks.len() - 1)].clone();
+            let (own, padding) = tile.split_at_mut(block.len());
+            for (place, row) in own.iter_mut().zip(block.start..) {
                 place.set(lane, 1.0, |col| columns[col][row]);
             }
             padding.iter_mut().for_each(|place| place.set(lane, 0.0, |_| 0.0));
@@ -205,7 +205,7 @@ mod tests {
         let offsets = [0, 1, 14, 16, 17, 42, 45, 53, 60, 64, 65, 70];
         for width in 2..=BlockMoments::WIDEST {
             let values = Matrix::from_fn(70, width, |row, col| ((row * row * col) as f64).cos());
-            let BlockMoments { means, products } = BlockMoments::of(&offsets, &values);
+            let BlockMoments { means, products } = BlockMoments::of(&Vec::from_iter(blocks(&offsets)), &values);
             for (block, rows) in blocks(&offsets).enumerate() {
                 let mean = |col: usize| values.col(col)[rows.clone()].iter().sum::<f64>() / rows.len() as f64;
                 assert!((0..width).all(|col| (means[(block, col)] - mean(col)).abs() < 1e-14));

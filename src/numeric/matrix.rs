@@ -1,11 +1,11 @@
 //! A dense column-major matrix whose columns are plain slices and whose products are mostly faer's.
 
-use std::ops::{Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 
-use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, MatMut, MatRef, Par};
 
-use super::{tall, vector};
+use super::band::Band;
+use super::vector;
 
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Matrix {
@@ -199,46 +199,22 @@ impl Matrix {
     /// `self' × other`.
     pub fn t_times(&self, other: &Matrix) -> Self {
         let mut product = Self::default();
-        product.add_t_times(self, other);
+        self.whole().add_t_times(other.whole(), &mut product);
         product
     }
 
     /// `self' × self`.
     pub fn gram(&self) -> Self {
-        let mut gram = Self::default();
-        gram.add_lower_gram(self);
-        gram.mirrored()
+        self.whole().gram()
     }
 
-    /// Adds `values' × values` on and below the diagonal, and spoils the rest. An empty matrix counts as zero.
-    pub fn add_lower_gram(&mut self, values: &Matrix) {
-        if values.is_thin() {
-            return self.add_t_times(values, values);
-        } else if tall::suits(values.rows, values.cols * values.cols / 2) {
-            return tall::add_product(self.or_zeros(values.cols, values.cols), values, values, true);
-        }
-        let (full, lower, view) = (BlockStructure::Rectangular, BlockStructure::TriangularLower, values.view());
-        let sum = self.or_zeros(values.cols, values.cols).view_mut();
-        triangular::matmul(sum, lower, Accum::Add, view.transpose(), full, view, full, 1.0, Par::Seq);
+    /// Some adjacent rows, without a copy.
+    pub fn band(&self, rows: Range<usize>) -> Band<'_> {
+        Band::new(self, rows)
     }
 
-    /// Adds `left' × right`. An empty matrix counts as zero.
-    pub fn add_t_times(&mut self, left: &Matrix, right: &Matrix) {
-        assert_eq!(left.rows, right.rows);
-        let sum = self.or_zeros(left.cols, right.cols);
-        if left.is_thin() || right.is_thin() {
-            return sum.add_scaled(1.0, &Self::from_columns(left.cols, right.columns().map(|it| left.t_apply(it))));
-        } else if tall::suits(left.rows, left.cols * right.cols) {
-            return tall::add_product(sum, left, right, false);
-        }
-        faer::linalg::matmul::matmul(sum.view_mut(), Accum::Add, left.view().transpose(), right.view(), 1.0, Par::Seq);
-    }
-
-    fn or_zeros(&mut self, rows: usize, cols: usize) -> &mut Self {
-        if self.values.is_empty() {
-            *self = Self::zeros(rows, cols);
-        }
-        self
+    pub fn whole(&self) -> Band<'_> {
+        self.band(0..self.rows)
     }
 
     /// The symmetric matrix with this lower triangle.
@@ -268,7 +244,7 @@ impl Matrix {
         MatRef::from_column_major_slice(&self.values, self.rows, self.cols)
     }
 
-    fn view_mut(&mut self) -> MatMut<'_, f64> {
+    pub(super) fn view_mut(&mut self) -> MatMut<'_, f64> {
         MatMut::from_column_major_slice_mut(&mut self.values, self.rows, self.cols)
     }
 }

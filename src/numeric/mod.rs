@@ -1,5 +1,6 @@
 //! Linear algebra, distributions, quadrature and the optimiser. Nothing here knows about panels.
 
+pub mod band;
 pub mod bivariate;
 pub mod blocks;
 pub mod compressed;

@@ -3,6 +3,7 @@
 use pulp::{Arch, Simd, WithSimd};
 
 use super::Matrix;
+use super::band::Band;
 
 /// Columns are taken three at a time, so that their nine products stay in registers.
 const STEP: usize = 3;
@@ -13,14 +14,14 @@ pub fn suits(rows: usize, entries: usize) -> bool {
 }
 
 /// Adds the product to `sum`. With `is_lower`, the entries well above the diagonal are left out.
-pub fn add_product(sum: &mut Matrix, left: &Matrix, right: &Matrix, is_lower: bool) {
+pub fn add_product(sum: &mut Matrix, left: Band, right: Band, is_lower: bool) {
     Arch::new().dispatch(Product { sum, left, right, is_lower });
 }
 
 struct Product<'a> {
     sum: &'a mut Matrix,
-    left: &'a Matrix,
-    right: &'a Matrix,
+    left: Band<'a>,
+    right: Band<'a>,
     is_lower: bool,
 }
 
@@ -54,7 +55,7 @@ impl Product<'_> {
     /// The `M` by `N` entries from `(row, col)` on.
     #[inline(always)]
     fn block<S: Simd, const M: usize, const N: usize>(&mut self, simd: S, row: usize, col: usize) {
-        let (length, steps) = (self.left.rows(), self.left.rows() / S::F64_LANES);
+        let (length, steps) = (self.left.rows, self.left.rows / S::F64_LANES);
         let left: [&[f64]; M] = std::array::from_fn(|index| self.left.col(row + index));
         let right: [&[f64]; N] = std::array::from_fn(|index| &self.right.col(col + index)[..length]);
         // The vectors start at each column's first row, so the sums do not follow the alignment of the memory.
@@ -98,6 +99,13 @@ mod tests {
             };
             assert!(suits(rows, width * width));
             assert_eq!((left.t_times(&right), left.gram()), (plain(&right), plain(&left)));
+            for cut in [0, 1, 2, 9] {
+                let mut sum = Matrix::default();
+                for band in [0..cut, cut..rows] {
+                    left.band(band.clone()).add_t_times(right.band(band), &mut sum);
+                }
+                assert_eq!(sum, plain(&right));
+            }
         }
     }
 }

@@ -99,14 +99,13 @@ impl Census {
         self.n += rows.count_of(0..rows.len());
         self.weight += rows.weight_of(0..rows.len());
         self.individuals += rows.blocks().len() as f64;
+        let is_gap = |pair: &[i64]| u64::from(pair[1] - pair[0] != stride);
+        self.gaps += rows.periods.windows(2).map(is_gap).sum::<u64>();
         for block in rows.blocks() {
-            let periods = &rows.periods[block.clone()];
-            let (first, last) = (periods[0], periods[periods.len() - 1]);
+            let (first, last) = (rows.periods[block.start], rows.periods[block.end - 1]);
+            self.gaps -= rows.periods.get(block.end - 1..=block.end).map_or(0, is_gap);
             self.sizes.add(rows.count_of(block));
             self.periods.merge(Extremes { min: first as f64, max: last as f64 });
-            if stride != 1 || last - first + 1 != periods.len() as i64 {
-                self.gaps += periods.windows(2).filter(|pair| pair[1] - pair[0] != stride).count() as u64;
-            }
         }
     }
 

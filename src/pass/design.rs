@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Chunk, Rows};
 use crate::numeric::Matrix;
+use crate::numeric::blocks::append_runs;
 
 /// A product of variables and indicators.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -116,8 +117,22 @@ impl Design {
     }
 
     pub fn gather(&self, chunk: &Chunk, rows: &Rows) -> Matrix {
-        let mut values = Vec::with_capacity(rows.len() * self.width());
-        self.recipes.iter().for_each(|recipe| recipe.gather(chunk, rows, &mut values));
+        // With a little to spare, which gathering by runs writes past the end.
+        let mut values = Vec::with_capacity(rows.len() * self.width() + 16);
+        let runs = (rows.len() < chunk.rows()).then(|| rows.runs()).filter(|runs| 3 * runs.len() <= rows.len());
+        let follow_on =
+            rows.index.iter().zip(&rows.earlier).fold(true, |all, (row, before)| all & (before + 1 == *row));
+        for recipe in &self.recipes {
+            match (recipe.numeric.as_slice(), recipe.indicators.is_empty(), &runs) {
+                ([slot], true, Some(runs)) if !recipe.differenced => {
+                    append_runs::<false>(chunk.columns[*slot], runs, recipe.centre, &mut values)
+                }
+                ([slot], true, Some(runs)) if follow_on => {
+                    append_runs::<true>(chunk.columns[*slot], runs, recipe.centre, &mut values)
+                }
+                _ => recipe.gather(chunk, rows, &mut values),
+            }
+        }
         Matrix::from_values(rows.len(), self.width(), values)
     }
 }

@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::moments::{SHORT_SPAN, SizeClass};
+use super::moments::{BySize, SHORT_SPAN};
 use super::transforms::Blend;
-use super::{Layout, Merge, Rows, Sample, sums};
+use super::{Layout, Merge, Sample, sums};
 use crate::numeric::lanes::{BlockMoments, pairs};
 use crate::numeric::{Matrix, vector};
 
@@ -52,22 +52,24 @@ impl Listed {
     }
 
     /// Adds some individuals, and returns their cross-products within, which come on the way.
-    pub fn add(self, moments: &mut FourthMoments, rows: &Rows, own: &BlockMoments, classes: &[SizeClass]) -> Matrix {
+    pub fn add(self, moments: &mut FourthMoments, own: &BlockMoments, sizes: &BySize) -> Matrix {
         let (BlockMoments { means, products: within }, width) = (own, own.means.cols());
         if self == Self::Pooled {
-            let lengths: Vec<f64> = rows.blocks().map(|block| block.len() as f64).collect();
+            let lengths: Vec<f64> = sizes.blocks.iter().map(|block| block.len() as f64).collect();
             let mut pooled = pair_products(means, &means.scaled_rows(&lengths));
             // The pairs with the constant come first.
             vector::add_scaled(&mut pooled.values_mut()[width * lengths.len()..], 1.0, within.values());
-            moments.pooled.add_lower_gram(&pooled);
+            pooled.whole().add_lower_gram(&mut moments.pooled);
         } else {
-            moments.within.add_lower_gram(within);
+            within.whole().add_lower_gram(&mut moments.within);
         }
-        for class in classes.iter().filter(|_| self == Self::Both) {
-            let (means, [across, between]) = (class.pick(means), moments.by_size.entry(class.size).or_default());
-            let of_means = pair_products(&means, &means);
-            across.add_t_times(&class.pick(within), &of_means);
-            between.add_lower_gram(&of_means);
+        if self == Self::Both {
+            let of_means = pair_products(means, means);
+            for (size, members) in sizes.classes() {
+                let [across, between] = moments.by_size.entry(size).or_default();
+                within.band(members.clone()).add_t_times(of_means.band(members.clone()), across);
+                of_means.band(members).add_lower_gram(between);
+            }
         }
         let mut gram = Matrix::zeros(width, width);
         pairs(1, width).zip(within.columns()).for_each(|((a, b), entries)| gram[(b, a)] = vector::sum(entries));

@@ -1,7 +1,7 @@
 //! The passes that accumulate cross-products.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -79,7 +79,7 @@ impl SplitProducts {
         let is_short = data.layout.time.as_ref().is_some_and(|time| time.span <= SHORT_SPAN);
         let by_size = by_size || (width <= 32 && is_short && !view.sample.is_weighted());
         // Those within individuals cost little more than the cross-products, which they include.
-        let is_plain = view.transforms.is_empty() && fourth::suits(data.layout, &view.sample);
+        let is_plain = by_size && view.transforms.is_empty() && fourth::suits(data.layout, &view.sample);
         let fourth = Listed::Within.for_width(width).filter(|_| is_plain);
         Ok(Self { view: view.clone(), by_size, most_sizes: data.state_budget() / (24 * width * width), fourth })
     }
@@ -99,20 +99,23 @@ impl Pass for SplitProducts {
 
     fn add(&self, sum: &mut PanelMoments, chunk: &Chunk) -> Result<()> {
         self.view.pieces(chunk, |mut frame, places| {
-            let classes = if self.by_size { SizeClass::all(&frame.rows) } else { Vec::new() };
+            if !self.by_size {
+                let means = frame.demean();
+                places.add_square(&mut sum.within, frame.gram());
+                sum.add_pooled(&frame.rows, &means, places);
+                return Ok(());
+            }
+            let sizes = BySize::of(&frame.rows);
             let (means, within) = if let Some(listed) = self.fourth {
-                let own = BlockMoments::of(&frame.rows.offsets, &frame.values);
-                let within = listed.add(&mut sum.fourth, &frame.rows, &own, &classes);
+                let own = BlockMoments::of(&sizes.blocks, &frame.values);
+                let within = listed.add(&mut sum.fourth, &own, &sizes);
                 (own.means, within)
             } else {
-                (frame.demean(), frame.gram())
+                (frame.demean().pick_rows(&sizes.order), frame.gram())
             };
             places.add_square(&mut sum.within, within);
-            for class in &classes {
-                places.add_square(sum.by_size.entry(class.size).or_default(), class.pick(&means).gram());
-            }
-            if !self.by_size {
-                sum.add_pooled(&frame.rows, &means, places);
+            for (size, members) in sizes.classes() {
+                places.add_square(sum.by_size.entry(size).or_default(), means.band(members).gram());
             }
             Ok(())
         })?;
@@ -136,28 +139,26 @@ impl Pass for SplitProducts {
     }
 }
 
-/// A frame's individuals that have one number of rows.
-pub struct SizeClass {
-    pub size: u64,
-    members: Vec<usize>,
+/// A frame's individuals in the order of their numbers of rows.
+pub struct BySize {
+    order: Vec<usize>,
+    pub blocks: Vec<Range<usize>>,
 }
 
-impl SizeClass {
-    fn all(rows: &Rows) -> Vec<Self> {
-        let sizes: Vec<u64> = rows.blocks().map(|block| block.len() as u64).collect();
-        let mut order: Vec<usize> = (0..sizes.len()).collect();
-        order.sort_by_key(|&individual| sizes[individual]);
-        let class = |members: &[usize]| Self { size: sizes[members[0]], members: members.to_vec() };
-        order.chunk_by(|&a, &b| sizes[a] == sizes[b]).map(class).collect()
+impl BySize {
+    fn of(rows: &Rows) -> Self {
+        let block = |individual: &usize| rows.offsets[*individual]..rows.offsets[individual + 1];
+        let mut order = Vec::from_iter(0..rows.blocks().len());
+        order.sort_by_key(|individual| block(individual).len());
+        Self { blocks: order.iter().map(block).collect(), order }
     }
 
-    /// The members' rows of a matrix that has one for each individual.
-    pub fn pick<'m>(&self, values: &'m Matrix) -> Cow<'m, Matrix> {
-        if self.members.len() == values.rows() {
-            Cow::Borrowed(values)
-        } else {
-            Cow::Owned(values.pick_rows(&self.members))
-        }
+    /// Each number of rows, with the places of the individuals that have it.
+    pub fn classes(&self) -> impl Iterator<Item = (u64, Range<usize>)> {
+        self.blocks.chunk_by(|a, b| a.len() == b.len()).scan(0, |end, class| {
+            *end += class.len();
+            Some((class[0].len() as u64, *end - class.len()..*end))
+        })
     }
 }
 

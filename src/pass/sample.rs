@@ -217,6 +217,12 @@ impl Rows {
         blocks(&self.offsets)
     }
 
+    /// The stretches of adjacent places in the chunk.
+    pub fn runs(&self) -> Vec<Range<usize>> {
+        let run = |run: &[u32]| run[0] as usize..run[0] as usize + run.len();
+        self.index.chunk_by(|row, next| row + 1 == *next).map(run).collect()
+    }
+
     /// A chunk's column at these rows.
     pub fn take<'c, T: Copy>(&self, column: &'c [T]) -> Cow<'c, [T]> {
         if self.len() == column.len() {
