@@ -80,7 +80,8 @@ def linear(job: Job, most: float, base: Job) -> Step:
     def step(runner: Runner) -> Iterator[Check]:
         small, large = runner.result(base), runner.result(job)
         growth = (large.seconds / large.rows) / (small.seconds / small.rows)
-        yield Check(job, "time per row against a tenth of the rows, spilling", growth, "{:.2f} ×", most=most)
+        measure = f"time per row against a tenth of the rows under {base.limit_mb} MB"
+        yield Check(job, measure, growth, "{:.2f} ×", most=most)
 
     return step
 

@@ -44,7 +44,7 @@ def frugal(job: Job, limit_mb: int = 256) -> list[Step]:
 
 
 def tenfold(*jobs: Job) -> list[Step]:
-    """The jobs on ten times the rows, against their spilling runs. All share the last one's large panel."""
+    """The jobs on ten times the rows, against runs whose rows do not fit either. All share the last one's panel."""
     panel = replace(jobs[-1].panel, individuals=10_000_000)
     large = [replace(job, title=f"{job.title}, ten times the rows", panel=panel).under(1024) for job in jobs]
     growth = [linear(big, 1.5, job.under(256)) for big, job in zip(large, jobs, strict=True)]
