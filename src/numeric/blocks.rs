@@ -80,28 +80,26 @@ pub fn append_runs<const DIFFERENCED: bool>(column: &[f64], runs: &[Range<usize>
     let (start, count) = (values.len(), runs.iter().map(Range::len).sum::<usize>());
     values.resize(start + count + STRIDE, 0.0);
     let mut places = &mut values[start..];
+    let value = |now: f64, before: f64| if DIFFERENCED { now - before - centre } else { now - centre };
     vectorised(
         #[inline(always)]
         move || {
             for run in runs {
-                if run.len() <= STRIDE && run.start + STRIDE <= column.len() {
-                    fill::<DIFFERENCED>(&mut places[..STRIDE], column, run.start, centre);
+                let (now, before) = (&column[run.start..], &column[run.start - usize::from(DIFFERENCED)..]);
+                if let (Some(now), Some(before), ..=STRIDE) =
+                    (now.first_chunk::<STRIDE>(), before.first_chunk::<STRIDE>(), run.len())
+                {
+                    let stride: [f64; STRIDE] = std::array::from_fn(|row| value(now[row], before[row]));
+                    places[..STRIDE].copy_from_slice(&stride);
                 } else {
-                    fill::<DIFFERENCED>(&mut places[..run.len()], column, run.start, centre);
+                    let pairs = places[..run.len()].iter_mut().zip(now.iter().zip(before));
+                    pairs.for_each(|(place, (now, before))| *place = value(*now, *before));
                 }
                 places = &mut places[run.len()..];
             }
         },
     );
     values.truncate(start + count);
-}
-
-#[inline(always)]
-fn fill<const DIFFERENCED: bool>(places: &mut [f64], column: &[f64], from: usize, centre: f64) {
-    let (now, before) = (&column[from..][..places.len()], &column[from - usize::from(DIFFERENCED)..][..places.len()]);
-    for ((place, now), before) in places.iter_mut().zip(now).zip(before) {
-        *place = if DIFFERENCED { now - before - centre } else { now - centre };
-    }
 }
 
 #[cfg(test)]
