@@ -99,9 +99,9 @@ impl StataRows {
             return Ok(Arc::clone(strings));
         }
         let mut reader = records(&self.object, self.encoding)?.seek_long_strings().map_err(io::Error::other)?;
-        let (encoding, mut strings, mut bytes) = (reader.encoding(), LongStrings::new(), 0);
+        let (mut stored, mut bytes) = (Vec::new(), 0);
         while let Some(string) = reader.read_long_string().map_err(io::Error::other)? {
-            bytes += string.data().len() + 2 * size_of::<((u32, u64), Box<str>)>();
+            bytes += string.data().len() + 3 * size_of::<((u32, u64), Box<str>)>();
             if bytes > self.memory {
                 let place = &self.object.location;
                 let error = fault!(
@@ -110,9 +110,13 @@ impl StataRows {
                 );
                 return Err(io::Error::other(error));
             }
-            let text = encoding.decode_without_bom_handling(string.data()).0;
-            strings.insert((string.variable(), string.observation()), text.trim_end_matches('\0').into());
+            stored.push(((string.variable(), string.observation()), Box::<[u8]>::from(string.data())));
         }
+        // pandas writes strLs in UTF-8 even into a format whose other text is not.
+        let is_utf8 = self.encoding.is_none() && stored.iter().all(|(_, data)| str::from_utf8(data).is_ok());
+        let encoding = if is_utf8 { encoding_rs::UTF_8 } else { reader.encoding() };
+        let text = |data: &[u8]| encoding.decode_without_bom_handling(data).0.trim_end_matches('\0').into();
+        let strings = stored.into_iter().map(|(key, data)| (key, text(&data))).collect();
         Ok(Arc::clone(loaded.insert(Arc::new(strings))))
     }
 }

@@ -1,4 +1,4 @@
-//! Stata files, written here byte by byte in format 114.
+//! Stata files, most of them written here byte by byte in format 114.
 
 use super::{PERIODS, assert_same, estimate, estimate_table, panel, present, read_back};
 use crate::support::{Workspace, each};
@@ -106,4 +106,15 @@ fn a_damaged_file_is_named() {
         space.write("panel.dta", damaged);
         estimate(&space, "panel.dta").fails(3, &["panel.dta"]);
     }
+}
+
+/// The file is pandas's `to_stata(version=117, convert_strl=["town"])` of v = 1, 2, 3 and town = Malmö, Łódź, Malmö.
+#[test]
+fn strls_in_utf8_are_read_from_a_format_older_than_unicode() {
+    let space = Workspace::new();
+    space.write("a.dta", include_bytes!("pandas_117.dta"));
+    let kept = |data: &str| read_back(&space, &format!("data: {{path: a.dta, {data}}}"), "v").numbers("v");
+    assert_eq!(kept("where: town = 'Malmö'"), [1.0, 3.0]);
+    assert_eq!(kept("where: town = 'Łódź'"), [2.0]);
+    assert_eq!(kept("where: town = 'MalmÃ¶', encoding: latin1"), [1.0, 3.0]);
 }
