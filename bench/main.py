@@ -1,7 +1,7 @@
 """Measures panelmill beside its peers on simulated panels, each run in a fresh process.
 
 Prints Markdown tables, and leaves them in the data folder as report.md, beside chart.svg. At full scale the panels
-take about 25 GB of disk, and the large tasks 20 GB more while they run. The exit code is 1 if panelmill fails or an
+take about 15 GB of disk, and the large tasks 15 GB more while they run. The exit code is 1 if panelmill fails or an
 answer is wrong; a missed target of time or memory is only reported.
 """
 
