@@ -19,6 +19,9 @@ use crate::spec::model::Vcov;
 /// Below this many clusters, cluster-robust tests reject too often (Cameron and Miller 2015).
 const FEW_CLUSTERS: f64 = 30.0;
 
+/// A sandwich variance below this share of the model's own is rounding error.
+const CANCELLED: f64 = 1e-13;
+
 /// Which scores may be correlated.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Scheme {
@@ -243,6 +246,24 @@ impl Meat {
             fit.warn("the multi-way clustered covariance was not positive semi-definite; its negative eigenvalues were set to zero");
         }
     }
+}
+
+/// Sets to zero the variances of a fit's sandwich whose scores cancel in every group, as the rounding error left there
+/// would pass for great precision. `classical` is the covariance that the model itself implies.
+pub fn clear_cancelled(fit: &mut Fit, classical: &Matrix) {
+    let is_cancelled = |place: &usize| fit.covariance[(*place, *place)].abs() < CANCELLED * classical[(*place, *place)];
+    let cancelled: Vec<usize> = (0..fit.terms.len()).filter(is_cancelled).collect();
+    let Some(&first) = cancelled.first() else { return };
+    for &place in &cancelled {
+        for other in 0..fit.terms.len() {
+            (fit.covariance[(place, other)], fit.covariance[(other, place)]) = (0.0, 0.0);
+        }
+    }
+    let others = if cancelled.len() > 1 { format!(" and {} more", cancelled.len() - 1) } else { String::new() };
+    fit.warn(format!(
+        "this `vcov` gives no variance for `{}`{others}, as when a term rests on one cluster or row, or `fe` on two periods is grouped by period; choose another `vcov` to test them",
+        fit.terms[first]
+    ));
 }
 
 /// Records the cluster count, and warns if it is small.

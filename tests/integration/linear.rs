@@ -190,6 +190,31 @@ fn a_model_that_cannot_be_estimated_says_why() {
 }
 
 #[test]
+fn scores_that_cancel_in_every_cluster_give_no_statistic() {
+    let table = Table::regression(12).with("region", each(200, |row| (row / 50) as i64));
+    let (times, outcomes) = (table.numbers("t"), table.numbers("y"));
+    let table = table.with("above", each(times.len(), |row| i64::from(outcomes[row] > 1.0)));
+    let by_region = |keys: &str| format!("{keys}, vcov: {{cluster: [region]}}");
+    let cases = [
+        ("estimator: fe, formula: y ~ x, vcov: {driscoll_kraay: 1}".to_owned(), "x"),
+        ("estimator: fe, formula: y ~ x, vcov: {cluster: [t]}".to_owned(), "x"),
+        (by_region("estimator: ols, formula: y ~ i(region)"), "region::3"),
+        (by_region("estimator: re, method: mle, formula: y ~ i(region)"), "region::3"),
+        (by_region("estimator: logit, formula: above ~ i(region)"), "region::3"),
+        (by_region("estimator: sur, equations: {a: y ~ i(region), b: z ~ i(region)}"), "a/region::3"),
+    ];
+    let mut models: Vec<String> = cases.iter().map(|(keys, _)| keys.clone()).collect();
+    models.push(by_region("estimator: ols, formula: y ~ x + i(region)"));
+    let run = fit(&table.filter(|row| times[row] < 2.0), &models);
+    for (index, (keys, term)) in cases.iter().enumerate() {
+        let model = run.ok().model(&format!("m{index}"));
+        assert_eq!(model.std_error(term), 0.0, "{keys}");
+        assert!(model.row("coefficients", term)["p_value"].is_null() && model.warns("no variance"), "{keys}");
+    }
+    assert!(run.model("m6").std_error("region::3") > 0.0 && !run.model("m6").warns("no variance"));
+}
+
+#[test]
 fn an_exact_fit_is_warned_of() {
     let models = ["ols, formula: I(2*x + 1) ~ x", "fe, formula: fixed ~ x", "fe, formula: y ~ x"];
     let run = fit(&messy_panel(20, 11), &models.map(|model| format!("estimator: {model}")));

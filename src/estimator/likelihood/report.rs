@@ -12,7 +12,7 @@ use super::study::Study;
 use crate::error::{Result, fault};
 use crate::estimator::Fit;
 use crate::estimator::linear::basis::Constraints;
-use crate::inference::meat::Meat;
+use crate::inference::meat::{Meat, clear_cancelled};
 use crate::inference::{table, wald};
 use crate::numeric::Matrix;
 use crate::numeric::factor::Cholesky;
@@ -24,7 +24,8 @@ use crate::spec::model::Vcov;
 struct Covariance {
     matrix: Matrix,
     name: String,
-    meat: Option<Meat>,
+    /// With the inverse of the information.
+    meat: Option<(Meat, Matrix)>,
 }
 
 impl Study<'_> {
@@ -33,8 +34,7 @@ impl Study<'_> {
         let restriction = maximum.problem.restriction()?;
         let covariance = self.covariance(&mut maximum, &restriction)?;
         let mut fit = self.start_fit();
-        let basis = self.report_coefficients(&mut fit, &maximum, &covariance.matrix)?;
-        covariance.meat.iter().for_each(|meat| meat.report(&mut fit));
+        let basis = self.report_coefficients(&mut fit, &maximum, &covariance)?;
         wald::test_model(&mut fit, &maximum.problem.parameters.slopes(), &basis);
         if maximum.has_vanished {
             self.report_boundary(&mut fit);
@@ -45,7 +45,7 @@ impl Study<'_> {
         fit.stat("aic", 2.0 * (free - log_likelihood));
         fit.stat("bic", free * self.survey.census.n.ln() - 2.0 * log_likelihood);
 
-        let repaired = covariance.meat.and_then(|meat| meat.repaired(&covariance.matrix));
+        let repaired = covariance.meat.and_then(|(meat, _)| meat.repaired(&covariance.matrix));
         fit.margins = self.margins(&maximum, &repaired.unwrap_or(covariance.matrix), quantities)?;
         fit.saved = self.predictions(&maximum, quantities);
         fit.vcov = covariance.name;
@@ -108,16 +108,16 @@ impl Study<'_> {
             let factor = if self.plan.spec.small_sample == Some(false) { 1.0 } else { factor };
             bread.sandwich(&meat.matrix).scaled(factor * scale * scale)
         };
-        Ok(Covariance { matrix, name: products.scheme.name, meat: Some(meat) })
+        Ok(Covariance { matrix, name: products.scheme.name, meat: Some((meat, bread)) })
     }
 
     /// By the delta method. Returns a basis of the coefficients that the constraints leave free.
-    fn report_coefficients(&self, fit: &mut Fit, maximum: &Maximum, covariance: &Matrix) -> Result<Matrix> {
+    fn report_coefficients(&self, fit: &mut Fit, maximum: &Maximum, covariance: &Covariance) -> Result<Matrix> {
         let parameters = &maximum.problem.parameters;
         let (estimates, slopes) = parameters.coefficients(&maximum.point);
         let reported = Restriction::new(estimates.len(), &self.constraints(parameters)?)?;
         let constraints = Constraints { centred: maximum.problem.restriction()?, reported };
-        (fit.estimates, fit.covariance) = constraints.impose(&estimates, &slopes.sandwich(covariance));
+        (fit.estimates, fit.covariance) = constraints.impose(&estimates, &slopes.sandwich(&covariance.matrix));
         (fit.terms, fit.omitted) = (parameters.names.clone(), parameters.omitted.clone());
         let variances = fit.covariance.diagonal();
         let is_extreme = |&place: &usize| {
@@ -126,6 +126,10 @@ impl Study<'_> {
         };
         for place in (0..parameters.len()).filter(is_extreme) {
             fit.warn(format!("`{}` is close to its boundary, where standard errors are unreliable", fit.terms[place]));
+        }
+        if let Some((meat, bread)) = &covariance.meat {
+            meat.report(fit);
+            clear_cancelled(fit, &constraints.impose_on(&slopes.sandwich(bread)));
         }
         Ok(constraints.reported.basis)
     }

@@ -163,10 +163,16 @@ impl Constraints {
 
     /// Reported estimates and their covariance, made to meet the constraints exactly rather than to rounding.
     pub fn impose(&self, estimates: &[f64], covariance: &Matrix) -> (Vec<f64>, Matrix) {
-        let Restriction { free, basis, .. } = &self.reported;
+        let free = &self.reported.free;
         if free.len() == estimates.len() {
             return (estimates.to_vec(), covariance.clone());
         }
-        (self.reported.expand(&vector::pick(estimates, free)), basis.sandwich(&covariance.pick(free)))
+        (self.reported.expand(&vector::pick(estimates, free)), self.impose_on(covariance))
+    }
+
+    /// [`Constraints::impose`], for a covariance alone.
+    pub fn impose_on(&self, covariance: &Matrix) -> Matrix {
+        let Restriction { free, basis, .. } = &self.reported;
+        if free.len() == covariance.rows() { covariance.clone() } else { basis.sandwich(&covariance.pick(free)) }
     }
 }

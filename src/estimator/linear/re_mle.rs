@@ -13,7 +13,7 @@ use super::goodness::{self, product};
 use super::model::Linear;
 use crate::error::{Result, bail, fault};
 use crate::estimator::Fit;
-use crate::inference::meat::{MeatSum, Scheme};
+use crate::inference::meat::{MeatSum, Scheme, clear_cancelled};
 use crate::inference::wald;
 use crate::numeric::factor::Cholesky;
 use crate::numeric::{Matrix, vector};
@@ -179,10 +179,11 @@ fn report_coefficients(
     information: Information,
     fit: &mut Fit,
 ) -> Result<()> {
-    let Information { solution, components: Components { effect, error }, directions, influence, mut covariance } =
+    let Information { solution, components: Components { effect, error }, directions, influence, covariance } =
         information;
     let scheme = Scheme::new(&model.vcov, data, view, influence.cols())?;
-    let mut meat = None;
+    (fit.estimates, fit.covariance) = solution.constraints.impose(&solution.estimates(), &covariance);
+    (fit.terms, fit.omitted) = (solution.problem.regressors.names(), solution.problem.regressors.omitted.clone());
     if model.vcov != Vcov::Iid {
         let view = view.then(WholeIndividuals::in_clusters(data.layout, &model.vcov)?);
         let sum = data.run(Scores {
@@ -193,14 +194,14 @@ fn report_coefficients(
             error,
             scheme: scheme.clone(),
         })?;
-        let meat = meat.insert(scheme.finish(sum)?);
+        let meat = scheme.finish(sum)?;
         let factor = meat.group_factor().filter(|_| model.spec.small_sample != Some(false));
-        covariance = influence.sandwich(&meat.matrix).scaled(factor.unwrap_or(1.0));
+        let sandwich = influence.sandwich(&meat.matrix).scaled(factor.unwrap_or(1.0));
+        let classical = std::mem::replace(&mut fit.covariance, solution.constraints.impose_on(&sandwich));
+        meat.report(fit);
+        clear_cancelled(fit, &classical);
     }
-    (fit.estimates, fit.covariance) = solution.constraints.impose(&solution.estimates(), &covariance);
-    (fit.terms, fit.omitted, fit.vcov) =
-        (solution.problem.regressors.names(), solution.problem.regressors.omitted.clone(), scheme.name);
-    meat.iter().for_each(|meat| meat.report(fit));
+    fit.vcov = scheme.name;
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use super::equation::{Equation, Problem, Solution};
 use crate::error::{Result, bail};
 use crate::estimator::Fit;
 use crate::inference::hausman::{Contrast, Influence};
-use crate::inference::meat::{Meat, MeatSum, Scheme, is_by_individual};
+use crate::inference::meat::{Meat, MeatSum, Scheme, clear_cancelled, is_by_individual};
 use crate::inference::wald;
 use crate::numeric::{Matrix, vector};
 use crate::pass::design::Column;
@@ -214,7 +214,11 @@ impl Regression {
         (fit.estimates, fit.covariance) = constraints.impose(&self.solution.estimates(), &self.covariance);
         (fit.terms, fit.omitted) = (problem.regressors.names(), problem.regressors.omitted.clone());
         (fit.vcov, fit.df) = (self.vcov.clone(), self.df);
-        self.meat.iter().for_each(|meat| meat.report(fit));
+        if let Some(meat) = &self.meat {
+            meat.report(fit);
+            let classical = self.solution.bread().scaled(self.error_variance());
+            clear_cancelled(fit, &constraints.impose_on(&classical));
+        }
         wald::test_model(fit, &problem.regressors.slopes(), &constraints.reported.basis);
     }
 }

@@ -18,6 +18,7 @@ use super::structure::Structure;
 use crate::error::{Result, bail};
 use crate::estimator::registry::Options;
 use crate::estimator::{Estimator, Fit, IsText, Needs, Setting};
+use crate::inference::meat::clear_cancelled;
 use crate::inference::table;
 use crate::numeric::linear_gmm::Step;
 use crate::numeric::{Matrix, factor, vector};
@@ -195,16 +196,18 @@ impl LeastSquares {
 
     /// The covariance is GLS's own, or a sandwich times `G/(G − 1)` for `G` clusters or rows.
     fn report(&self, stacked: &Stacked, Gls { step, whitener, .. }: &Gls, fit: &mut Fit) -> Result<()> {
+        stacked.report(fit, step, &step.bread());
         if self.system.vcov == Vcov::Iid {
-            stacked.report(fit, step, &step.bread());
             fit.vcov = "iid".to_owned();
             return Ok(());
         }
         let moments = stacked.moment_covariance(&stacked.residuals(step).times(&whitener.transposed()))?;
         let groups = moments.meat.as_ref().and_then(|meat| meat.groups).unwrap_or(stacked.estimation.n);
         let factor = if self.system.spec.small_sample == Some(false) { 1.0 } else { groups / (groups - 1.0) };
+        let classical = fit.covariance.clone();
         stacked.report(fit, step, &step.sandwich(&moments.matrix).scaled(factor));
         moments.meat.iter().for_each(|meat| meat.report(fit));
+        clear_cancelled(fit, &classical);
         fit.vcov = moments.name;
         Ok(())
     }
