@@ -248,11 +248,17 @@ impl Meat {
     }
 }
 
+/// Whether a sandwich's variance is only rounding error, beside the `classical` one that the model itself implies.
+pub fn is_cancelled(variance: f64, classical: f64) -> bool {
+    variance.abs() < CANCELLED * classical
+}
+
 /// Sets to zero the variances of a fit's sandwich whose scores cancel in every group, as the rounding error left there
-/// would pass for great precision. `classical` is the covariance that the model itself implies.
+/// would pass for great precision.
 pub fn clear_cancelled(fit: &mut Fit, classical: &Matrix) {
-    let is_cancelled = |place: &usize| fit.covariance[(*place, *place)].abs() < CANCELLED * classical[(*place, *place)];
-    let cancelled: Vec<usize> = (0..fit.terms.len()).filter(is_cancelled).collect();
+    let cancelled: Vec<usize> = (0..fit.terms.len())
+        .filter(|&place| is_cancelled(fit.covariance[(place, place)], classical[(place, place)]))
+        .collect();
     let Some(&first) = cancelled.first() else { return };
     for &place in &cancelled {
         for other in 0..fit.terms.len() {

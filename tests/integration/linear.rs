@@ -200,7 +200,7 @@ fn scores_that_cancel_in_every_cluster_give_no_statistic() {
         ("estimator: fe, formula: y ~ x, vcov: {cluster: [t]}".to_owned(), "x"),
         (by_region("estimator: ols, formula: y ~ i(region)"), "region::3"),
         (by_region("estimator: re, method: mle, formula: y ~ i(region)"), "region::3"),
-        (by_region("estimator: logit, formula: above ~ i(region)"), "region::3"),
+        (by_region("estimator: logit, formula: above ~ i(region), margins: average"), "region::3"),
         (by_region("estimator: sur, equations: {a: y ~ i(region), b: z ~ i(region)}"), "a/region::3"),
     ];
     let mut models: Vec<String> = cases.iter().map(|(keys, _)| keys.clone()).collect();
@@ -211,7 +211,30 @@ fn scores_that_cancel_in_every_cluster_give_no_statistic() {
         assert_eq!(model.std_error(term), 0.0, "{keys}");
         assert!(model.row("coefficients", term)["p_value"].is_null() && model.warns("no variance"), "{keys}");
     }
+    let margin = run.model("m4").row("margins", "region::3");
+    assert!(margin["std_error"] == 0.0 && margin["p_value"].is_null());
     assert!(run.model("m6").std_error("region::3") > 0.0 && !run.model("m6").warns("no variance"));
+}
+
+#[test]
+fn moments_that_cancel_in_every_cluster_give_no_statistic() {
+    let table = Table::regression(12).with("g", each(200, |row| (row / 70) as i64));
+    let curve = "parameters: {a: 0, b: 0, c: 0}, residuals: [y - a - b*g - c*g*g], instruments: [i(g)]";
+    let cases = [
+        ("gmm", "formula: y ~ i(g)", "g::2"),
+        ("equations_gmm", "equations: {a: y ~ i(g)}", "a/g::2"),
+        ("nonlinear_gmm", curve, "c"),
+    ];
+    for (estimator, keys, term) in cases {
+        let run = fit(&table, &[format!("estimator: {estimator}, {keys}, vcov: {{cluster: [g]}}")]);
+        // The weight is made of rounding errors, which on some CPUs leave it singular.
+        if run.code != 0 {
+            run.fails(4, &["too few clusters"]);
+            continue;
+        }
+        let model = run.model("m0");
+        assert!(model.std_error(term) == 0.0 && model.warns("no variance"), "{estimator}");
+    }
 }
 
 #[test]

@@ -7,6 +7,7 @@
 use super::scores::MomentCovariance;
 use crate::error::{Result, bail};
 use crate::estimator::Fit;
+use crate::inference::meat::clear_cancelled;
 use crate::numeric::linear_gmm::Step;
 use crate::numeric::{Matrix, factor};
 use crate::results::TestResult;
@@ -65,14 +66,18 @@ impl Efficient {
         bail!(Model, "iterated GMM did not converge in {MAX_STEPS} steps; remove `iterate` for the two-step estimate")
     }
 
-    pub fn covariance(&self) -> Matrix {
-        self.step.sandwich(&self.at_estimate.matrix)
-    }
-
-    /// Adds Hansen's test and what is known of the weight to a fit that has its covariance.
-    pub fn report(&self, fit: &mut Fit) {
-        fit.vcov.clone_from(&self.at_estimate.name);
-        self.at_estimate.meat.iter().for_each(|meat| meat.report(fit));
+    /// Adds the coefficients, Hansen's test and what is known of the weight. `put` writes the coefficients into the fit,
+    /// given the covariance of the step's.
+    pub fn report(&self, fit: &mut Fit, put: impl Fn(&mut Fit, Matrix)) {
+        let MomentCovariance { matrix, classical, name, meat } = &self.at_estimate;
+        put(fit, self.step.sandwich(classical));
+        if let Some(meat) = meat {
+            let classical = fit.covariance.clone();
+            put(fit, self.step.sandwich(matrix));
+            meat.report(fit);
+            clear_cancelled(fit, &classical);
+        }
+        fit.vcov.clone_from(name);
         if let Some(warning) = singular_weight(&self.whitener) {
             fit.warn(format!("{warning}; use fewer instruments or more clusters"));
         }

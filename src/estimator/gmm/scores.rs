@@ -20,6 +20,8 @@ pub struct Scores {
 pub struct MomentCovariance {
     /// Neither centred nor scaled by any small-sample factor.
     pub matrix: Matrix,
+    /// What it would be for independent errors of one variance.
+    pub classical: Matrix,
     /// In words.
     pub name: String,
     /// Absent for `iid`.
@@ -64,12 +66,13 @@ impl Scores {
     pub fn covariance(self, data: &Data, vcov: &Vcov, root: &Root, n: f64) -> Result<MomentCovariance> {
         let width = self.instruments.iter().map(Matrix::cols).sum();
         claim_moments(data, width)?;
+        let classical = self.homoskedastic(root, n);
         if *vcov == Vcov::Iid {
-            return Ok(MomentCovariance { matrix: self.homoskedastic(root, n), name: "iid".to_owned(), meat: None });
+            return Ok(MomentCovariance { matrix: classical.clone(), classical, name: "iid".to_owned(), meat: None });
         }
         let scheme = Scheme::new(vcov, data, &self.view, width)?;
         let meat = scheme.finish(data.run(ScoreProducts { scores: self, scheme: scheme.clone() })?)?;
-        Ok(MomentCovariance { matrix: meat.matrix.clone(), name: scheme.name, meat: Some(meat) })
+        Ok(MomentCovariance { matrix: meat.matrix.clone(), classical, name: scheme.name, meat: Some(meat) })
     }
 
     /// Block `(j, k)` is `σ_jk Z_j'Z_k`, with `σ_jk = e_j'e_k / n`.

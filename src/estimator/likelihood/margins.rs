@@ -14,6 +14,7 @@ use super::scenario::{Inputs, Scenario};
 use super::search::Maximum;
 use super::study::Study;
 use crate::error::{Result, bail};
+use crate::inference::meat::is_cancelled;
 use crate::inference::table;
 use crate::numeric::{Matrix, vector};
 use crate::pass::{Chunk, Frame, Merge, Pass, Rows, View, register};
@@ -197,8 +198,13 @@ impl Study<'_> {
         Ok(pass.effects(&means, &Rows { index: vec![0], offsets: vec![0, 1], periods: vec![0], ..Rows::default() }))
     }
 
-    /// `covariance` is that of the maximum's parameters.
-    pub fn margins(&self, maximum: &Maximum, covariance: &Matrix, quantities: &[Quantity]) -> Result<Vec<Coefficient>> {
+    /// `covariance` is that of the maximum's parameters, and `classical` the inverse of their information.
+    pub fn margins(
+        &self,
+        maximum: &Maximum,
+        (covariance, classical): (&Matrix, &Matrix),
+        quantities: &[Quantity],
+    ) -> Result<Vec<Coefficient>> {
         let Some(margins) = self.plan.margins else { return Ok(Vec::new()) };
         let inputs = Inputs::new(&self.survey.view.design, self.data.layout)?;
         let (names, changes): (Vec<_>, Vec<_>) = self.changes(&inputs).into_iter().unzip();
@@ -213,7 +219,11 @@ impl Study<'_> {
                 bail!(Model, "the terms in `{name}` have no finite derivative at some of its values; remove `margins`");
             } else if column.iter().any(|value| *value != 0.0) {
                 let term = if label.is_empty() { name.clone() } else { format!("{label}/{name}") };
-                let variance = Matrix::from_values(1, size, column[..size].to_vec()).sandwich(covariance);
+                let slopes = Matrix::from_values(1, size, column[..size].to_vec());
+                let mut variance = slopes.sandwich(covariance);
+                if is_cancelled(variance[(0, 0)], slopes.sandwich(classical)[(0, 0)]) {
+                    variance[(0, 0)] = 0.0;
+                }
                 rows.extend(table::coefficients(&[term], &column[size..], &variance, None, self.plan.spec.level()));
             }
         }

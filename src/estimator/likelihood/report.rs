@@ -45,10 +45,12 @@ impl Study<'_> {
         fit.stat("aic", 2.0 * (free - log_likelihood));
         fit.stat("bic", free * self.survey.census.n.ln() - 2.0 * log_likelihood);
 
-        let repaired = covariance.meat.and_then(|(meat, _)| meat.repaired(&covariance.matrix));
-        fit.margins = self.margins(&maximum, &repaired.unwrap_or(covariance.matrix), quantities)?;
+        let Covariance { matrix, name, meat } = covariance;
+        let repaired = meat.as_ref().and_then(|(meat, _)| meat.repaired(&matrix));
+        let classical = meat.as_ref().map_or(&matrix, |(_, bread)| bread);
+        fit.margins = self.margins(&maximum, (repaired.as_ref().unwrap_or(&matrix), classical), quantities)?;
         fit.saved = self.predictions(&maximum, quantities);
-        fit.vcov = covariance.name;
+        fit.vcov = name;
         fit.detail = Some(Box::new(Maximised::new(self, maximum, free)));
         Ok(fit)
     }

@@ -74,9 +74,8 @@ impl Estimator for MethodOfMoments {
 
         let mut fit = Fit::on(data, &surveyed.survey.census, &self.model.residuals.join(", "));
         (fit.terms, fit.estimates) = (self.model.names.clone(), efficient.step.coefficients.clone());
-        fit.covariance = efficient.covariance();
         fit.count("n_instruments", conditions.instruments.cols() as f64);
-        efficient.report(&mut fit);
+        efficient.report(&mut fit, |fit, covariance| fit.covariance = covariance);
         fit.saved = saved(&surveyed, &fit);
         Ok(fit)
     }

@@ -98,8 +98,7 @@ impl<'a> Stacked<'a> {
         let first = self.first_step()?;
         let at_first = at_first.map_or_else(|| self.covariance(&first).map(|it| it.matrix), Ok)?;
         let efficient = Efficient::new(self, first, &at_first, iterate)?;
-        self.report(fit, &efficient.step, &efficient.covariance());
-        efficient.report(fit);
+        efficient.report(fit, |fit, covariance| self.report(fit, &efficient.step, &covariance));
         self.test_slopes(fit);
         Ok(efficient.step)
     }
