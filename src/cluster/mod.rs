@@ -24,6 +24,7 @@ mod node;
 mod roles;
 mod scratch;
 mod shards;
+mod slots;
 mod worker;
 
 pub use driver::connect;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder};
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock, Mutex};
@@ -21,6 +21,7 @@ use tokio::net::TcpSocket;
 use super::address::{self, SchedulerUrl};
 use super::client::Client;
 use super::codec::{BUILD, Codec, Role};
+use super::slots::Recounted;
 use super::worker::Worker;
 use crate::cleanup::Cleanup;
 use crate::error::{Error, Result, bail, fault};
@@ -69,6 +70,7 @@ pub fn scheduler(bind: &str, exposure: Exposure, timeout_seconds: u64) -> Result
         };
         let failed = |cause| fault!(System, "the scheduler failed: {cause}");
         let cluster = BallistaCluster::new_from_config(&config).await.map_err(failed)?;
+        let cluster = BallistaCluster::new(Arc::new(Recounted(cluster.cluster_state())), cluster.job_state());
         let server =
             create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config)).await.map_err(failed)?;
         tokio::spawn(follow_executors(server.state.executor_manager.clone(), slots));
@@ -78,12 +80,17 @@ pub fn scheduler(bind: &str, exposure: Exposure, timeout_seconds: u64) -> Result
     })
 }
 
-fn listen(address: SocketAddr) -> io::Result<(tokio::net::TcpListener, u16)> {
+fn bound(address: SocketAddr) -> io::Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    Ok(socket)
+}
+
+fn listen(address: SocketAddr) -> io::Result<(tokio::net::TcpListener, u16)> {
+    let socket = bound(address)?;
     // Connections inherit it. Without it, each small answer waits 40 ms for an acknowledgement.
     socket.set_nodelay(true)?;
-    socket.bind(address)?;
     let port = socket.local_addr()?.port();
     Ok((socket.listen(1024)?, port))
 }
@@ -108,7 +115,7 @@ async fn follow_executors(executors: ExecutorManager, slots: Arc<Mutex<usize>>) 
 /// Serves until the process is stopped or the scheduler is gone.
 pub fn executor(scheduler: &str, bind: &str, exposure: Exposure, resources: Resources) -> Result<()> {
     let (scheduler, (address, host)) = (SchedulerUrl::parse(scheduler)?, resolve(bind, exposure)?);
-    let address = free_ports(address)?;
+    let (address, _reserved) = reserve_ports(address)?;
     LazyLock::force(&BUILD);
     Client::new(scheduler.clone())?.await_scheduler(SCHEDULER_START)?;
     let (work_dir, _cleanup) = work_folder(address, &resources)?;
@@ -146,13 +153,16 @@ pub fn executor(scheduler: &str, bind: &str, exposure: Exposure, resources: Reso
     }
 }
 
-/// Checks that a port and the next are free. For port 0, finds two that are.
-fn free_ports(wanted: SocketAddr) -> Result<SocketAddr> {
-    let attempt = || {
-        let first = TcpListener::bind(wanted)?;
+/// Reserves a port and the next; for port 0, any two that are free.
+///
+/// Ballista binds them itself, later. Linux lets it, as these sockets do not listen, but meanwhile gives neither port to
+/// an outgoing connection.
+fn reserve_ports(wanted: SocketAddr) -> Result<(SocketAddr, [TcpSocket; 2])> {
+    let attempt = || -> io::Result<_> {
+        let first = bound(wanted)?;
         let address = first.local_addr()?;
         let next = address.port().checked_add(1).ok_or_else(|| io::Error::other("there is no next port"))?;
-        TcpListener::bind((address.ip(), next)).map(|_| address)
+        Ok((address, [first, bound(SocketAddr::new(address.ip(), next))?]))
     };
     let further_attempts = if wanted.port() == 0 { 50 } else { 0 };
     let found = (0..further_attempts).fold(attempt(), |outcome, _| outcome.or_else(|_| attempt()));
@@ -166,4 +176,19 @@ fn work_folder(address: SocketAddr, resources: &Resources) -> Result<(PathBuf, C
     let _ = fs::remove_dir_all(&folder);
     DirBuilder::new().mode(0o700).create(&folder).map_err(|cause| resources.spill_error(cause))?;
     Ok((folder.clone(), Cleanup::of_folder(folder)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reserved_ports_admit_only_their_listener() {
+        let (first, _reserved) = reserve_ports("127.0.0.1:0".parse().unwrap()).unwrap();
+        for address in [first, SocketAddr::new(first.ip(), first.port() + 1)] {
+            assert!(TcpSocket::new_v4().unwrap().bind(address).is_err());
+            let _listener = std::net::TcpListener::bind(address).unwrap();
+            assert!(reserve_ports(first).is_err());
+        }
+    }
 }

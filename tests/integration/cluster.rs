@@ -82,7 +82,12 @@ impl Cluster {
             let command = cluster.command(&cluster.home, &[&cluster.executor_arguments(), &flags[..]].concat());
             cluster.executors.push(Role::start(command, cluster.home.path(&format!("executor{number}.log"))));
         }
-        wait_until("the executors join", || cluster.scheduler.log().matches("joined").count() == executors);
+        wait_until("the executors join", || {
+            for executor in &mut cluster.executors {
+                assert!(executor.process.try_wait().unwrap().is_none(), "an executor stopped:\n{}", executor.log());
+            }
+            cluster.scheduler.log().matches("joined").count() == executors
+        });
         cluster
     }
 
@@ -262,17 +267,22 @@ fn errors_keep_their_messages_and_exit_codes() {
 
 #[test]
 fn killing_an_executor_in_the_middle_of_a_run_changes_no_result() {
-    let (mut cluster, space) = (Cluster::start(2, None), Workspace::new());
+    let (space, yaml) = (Workspace::new(), pipeline("panel.parquet", "id"));
     space.parquet_in_groups("panel.parquet", &panel(MANY).shuffled(1), 9_001);
-    let yaml = pipeline("panel.parquet", "id");
-    let mut driver = Role::start(cluster.driver(&space, &yaml), space.path("driver.log"));
-    // It now holds rows of the shuffle that the other executor has yet to fetch.
-    wait_until("the executor has dealt rows", || cluster.executors[0].tasks("deal") > 0);
-    cluster.executors[0].stop();
-    assert!(!space.path("out/results.json").exists(), "the run was over too soon");
-    assert!(driver.process.wait().unwrap().success(), "{}", driver.log());
-    assert_eq!(space.read("out/results.json"), space.run(&yaml, &[]).ok().results_text);
-    assert_eq!(cluster.scratch_folders(), 0);
+    let local = space.run(&yaml, &[]).ok().results_text.clone();
+    // The first executor then holds rows of the shuffle. Once both have dealt, the other is about to fetch them.
+    for dealers in [1, 2] {
+        fs::remove_dir_all(space.path("out")).unwrap();
+        let mut cluster = Cluster::start(2, None);
+        let mut driver = Role::start(cluster.driver(&space, &yaml), space.path("driver.log"));
+        wait_until("rows are dealt", || cluster.executors[..dealers].iter().all(|one| one.tasks("deal") > 0));
+        cluster.executors[0].stop();
+        assert!(!space.path("out/results.json").exists(), "the run was over too soon");
+        wait_until("the run ends", || driver.process.try_wait().unwrap().is_some());
+        assert!(driver.process.wait().unwrap().success(), "{}", driver.log());
+        assert_eq!(space.read("out/results.json"), local);
+        assert_eq!(cluster.scratch_folders(), 0);
+    }
 }
 
 #[test]
