@@ -27,7 +27,8 @@ const FIRST_EXECUTOR: Duration = Duration::from_secs(5);
 const LAST_EXECUTOR: Duration = Duration::from_secs(15);
 const WATCH: Duration = Duration::from_secs(2);
 const PAUSE: Duration = Duration::from_millis(250);
-/// Ballista redoes a lost executor's tasks, but not a finished job whose replies were lost with it.
+/// Ballista redoes a lost executor's tasks, but lists the replies of their earlier attempts too: those it can no longer
+/// fetch, and those that now come twice. Either way the job is run again.
 const TRIES: usize = 4;
 
 /// Our messages are pages of up to 32 KB, so batches are short. Doubles gain little from compression.
@@ -76,28 +77,37 @@ impl Client {
         self.runtime.block_on(self.executor_within(FIRST_EXECUTOR))
     }
 
-    /// The messages of a plan's last stage, in no order.
-    pub fn run(&self, plan: &Plan) -> Result<Vec<Message>> {
+    /// What `accept` makes of the messages of a plan's last stage, which come in no order. If it finds some lost or
+    /// repeated, it gives `None`.
+    pub fn run<T>(&self, plan: &Plan, accept: impl Fn(Vec<Message>) -> Result<Option<T>>) -> Result<T> {
         let mut tries = 0;
-        self.runtime.block_on(async {
-            loop {
-                let failure = match select(pin!(self.submit(plan)), pin!(self.watch())).await {
-                    Either::Left((Ok(messages), _)) => return Ok(messages),
-                    Either::Left((Err(failure), _)) => failure,
-                    Either::Right((error, _)) => return Err(error),
-                };
-                if let Some(Word::Fault(error)) = Word::find(&failure) {
-                    return Err(error);
-                }
-                tries += 1;
-                self.executor_within(LAST_EXECUTOR).await?;
-                if tries == TRIES {
-                    bail!(System, "a job failed {TRIES} times on the cluster at {}: {failure}", self.url);
-                }
-                tracing::warn!("a job failed on the cluster and is run again: {failure}");
-                sleep(PAUSE * tries as u32).await;
+        loop {
+            let failure = match self.runtime.block_on(self.attempt(plan))? {
+                Ok(messages) => match accept(messages)? {
+                    Some(accepted) => return Ok(accepted),
+                    None => "some of its output was lost or repeated".to_owned(),
+                },
+                Err(failure) => match Word::find(&failure) {
+                    Some(Word::Fault(error)) => return Err(error),
+                    _ => failure.to_string(),
+                },
+            };
+            tries += 1;
+            self.runtime.block_on(self.executor_within(LAST_EXECUTOR))?;
+            if tries == TRIES {
+                bail!(System, "a job failed {TRIES} times on the cluster at {}: {failure}", self.url);
             }
-        })
+            tracing::warn!("a job failed on the cluster and is run again: {failure}");
+            std::thread::sleep(PAUSE * tries as u32);
+        }
+    }
+
+    /// The outer error is the cluster's, and the inner one the job's.
+    async fn attempt(&self, plan: &Plan) -> Result<PlanResult<Vec<Message>>> {
+        match select(pin!(self.submit(plan)), pin!(self.watch())).await {
+            Either::Left((outcome, _)) => Ok(outcome),
+            Either::Right((error, _)) => Err(error),
+        }
     }
 
     async fn submit(&self, plan: &Plan) -> PlanResult<Vec<Message>> {

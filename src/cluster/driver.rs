@@ -11,7 +11,7 @@ use super::job::{self, EVERY_SHARD, Notices, Order, Parcel, Recipe, Summed, Surv
 use super::jobs::{INLINE_BYTES, Jobs};
 use super::scratch::{Scratch, Tenancy};
 use super::{node, shards};
-use crate::error::{Error, Result, bail, internal};
+use crate::error::{Error, Result, bail};
 use crate::output::saved::{Joiner, Saving};
 use crate::panel::arrangement::Arrangement;
 use crate::panel::blueprint::Blueprint;
@@ -100,17 +100,17 @@ impl Jobs {
             let pages = self.stage(Work::Deal, &Vec::from_iter(0..stretches))?;
             self.node(Work::Gather, shards, node::shuffle(pages, self.tasks(shards))?)?
         };
-        let mut all = Written::default();
-        for (_, parcel) in self.submit("grouping", &plan)? {
-            all.merge(parcel.unpack(&self.scratch)?);
-        }
-        let is_whole = match is_in_place {
-            true => all.files.len() == shards,
-            false => (all.stretches_dealt, all.rows_dealt) == (stretches, all.census.rows()),
-        };
-        if !is_whole {
-            return Err(internal("the cluster lost or repeated rows while grouping them"));
-        }
+        let mut all = self.submit("grouping", &plan, |replies| {
+            let mut all = Written::default();
+            for (_, parcel) in replies {
+                all.merge(parcel.unpack(&self.scratch)?);
+            }
+            let is_whole = match is_in_place {
+                true => all.files.len() == shards,
+                false => (all.dealt.len(), all.dealt.values().sum()) == (stretches, all.census.rows()),
+            };
+            Ok(is_whole.then_some(all))
+        })?;
         all.census.complete(reader);
         Ok(all)
     }

@@ -85,20 +85,19 @@ pub struct Written {
     pub files: BTreeMap<usize, Vec<u64>>,
     pub census: Census,
     pub notices: Notices,
-    /// What went into the shuffle, to be compared with what came out.
-    pub stretches_dealt: usize,
-    pub rows_dealt: u64,
+    /// The rows of each stretch that went into the shuffle, to be compared with what came out.
+    pub dealt: BTreeMap<u64, u64>,
 }
 
 impl Written {
+    /// A reply that comes twice, as it can after an executor is lost, counts once.
     pub fn merge(&mut self, other: Self) {
         self.files.extend(other.files);
         self.census.merge(other.census);
         self.notices.extend(other.notices);
         self.notices.sort();
         self.notices.dedup();
-        self.stretches_dealt += other.stretches_dealt;
-        self.rows_dealt += other.rows_dealt;
+        self.dealt.extend(other.dealt);
     }
 }
 
@@ -178,4 +177,18 @@ pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes).map_err(|cause| internal(&format!("a message cannot be decoded: {cause}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_repeated_reply_counts_once() {
+        let mut all = Written::default();
+        for dealt in [(0, 70), (1, 30), (0, 70)] {
+            all.merge(Written { dealt: [dealt].into(), ..Written::default() });
+        }
+        assert_eq!(all.dealt, [(0, 70), (1, 30)].into());
+    }
 }

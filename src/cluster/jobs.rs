@@ -9,7 +9,7 @@ use super::codec::Envelope;
 use super::job::{self, Job, Parcel, Work};
 use super::node;
 use super::scratch::Scratch;
-use crate::error::{Result, internal};
+use crate::error::Result;
 use crate::panel::Plan;
 use crate::resources::Resources;
 
@@ -42,10 +42,9 @@ impl Jobs {
             return Ok(());
         }
         let has_stored_order = matches!(work, Work::Sum(Parcel::Stored(_)) | Work::Save(Parcel::Stored(_)));
-        let replies = self.submit(task, &self.stage(work, keys)?)?;
-        if !replies.iter().map(|(key, _)| *key as usize).eq(keys.iter().copied()) {
-            return Err(internal("the cluster lost or repeated a reply"));
-        }
+        let replies = self.submit(task, &self.stage(work, keys)?, |replies| {
+            Ok(replies.iter().map(|(key, _)| *key as usize).eq(keys.iter().copied()).then_some(replies))
+        })?;
         replies.iter().try_for_each(|(_, parcel)| take(parcel.unpack(&self.scratch)?))?;
         if has_stored_order || replies.iter().any(|(_, parcel)| matches!(parcel, Parcel::Stored(_))) {
             self.scratch.below(Parcel::FOLDER).clear()?;
@@ -53,14 +52,20 @@ impl Jobs {
         Ok(())
     }
 
-    /// The replies, by key.
-    pub fn submit(&self, task: &str, plan: &Plan) -> Result<Vec<(u64, Parcel)>> {
+    /// What `accept` makes of the replies, by key. The job is run again if that is `None`.
+    pub fn submit<T>(
+        &self,
+        task: &str,
+        plan: &Plan,
+        accept: impl Fn(Vec<(u64, Parcel)>) -> Result<Option<T>>,
+    ) -> Result<T> {
         self.resources.progress.begin(&format!("{task} on the cluster"), 1);
-        let replies = self.client.run(plan);
+        let accepted = self.client.run(plan, |mut replies| {
+            replies.sort_by_key(|(key, _)| *key);
+            accept(replies.into_iter().map(|(key, bytes)| Ok((key, job::decode(&bytes)?))).collect::<Result<_>>()?)
+        });
         self.resources.progress.end();
-        let mut replies = replies?;
-        replies.sort_by_key(|(key, _)| *key);
-        replies.into_iter().map(|(key, bytes)| Ok((key, job::decode(&bytes)?))).collect()
+        accepted
     }
 
     pub fn stage(&self, work: Work, keys: &[usize]) -> Result<Plan> {

@@ -167,10 +167,10 @@ impl Task<'_> {
         let mut scatter = Scatter::new(Paging::within(PAGES_BYTES, &reader), reader.survey.shards());
         let mut send = |bucket: usize, page: &[u8]| outbox.send(bucket as u64, page);
         inbox.each(|stretch, _| {
-            written.stretches_dealt += 1;
+            let dealt = written.dealt.entry(stretch).or_default();
             batches(&encoded, stretch as usize)?.try_for_each(|batch| {
                 let rows = Rows::from_batch(&batch?);
-                written.rows_dealt += rows.len() as u64;
+                *dealt += rows.len() as u64;
                 scatter.add(&rows, &mut send)
             })
         })?;
